@@ -1,6 +1,5 @@
 //! The keys of the settings file, with their defaults. docs/settings.md gives the reasons.
 
-use std::net::IpAddr;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,8 +8,9 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
+use super::media::Media;
 use super::values::{
-    Domain, HttpAddress, Listeners, Network, NextHop, NextHops, PortRange, ResourcePriority, Shards, Span, positive,
+    Domain, HttpAddress, Listeners, Network, NextHop, NextHops, ResourcePriority, Shards, Span, positive,
 };
 use crate::directory::Right;
 use crate::identity::Identity;
@@ -34,7 +34,9 @@ macro_rules! table {
     };
 }
 
-const DAY: u64 = 24 * 3600 * 1000;
+pub(super) use table;
+
+pub const DAY: u64 = 24 * 3600 * 1000;
 const LOOPBACK: [u8; 4] = [127, 0, 0, 1];
 
 table!(Settings {
@@ -115,11 +117,6 @@ table!(PrivateCalls {
     max_duration: Span<1, { 366 * DAY }> = Span(Duration::from_secs(3600)),
     max_forwardings: u8 = 5,
     controller: Option<Spanned<Domain>> = None,
-});
-
-table!(Media {
-    address: Option<IpAddr> = None,
-    ports: PortRange = PortRange(20_000..=29_999),
 });
 
 table!(

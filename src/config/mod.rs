@@ -1,10 +1,11 @@
 //! Settings, checked and joined with the directory that they name.
 
 mod file;
+mod media;
 mod values;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::RwLock;
 use std::time::Duration;
 
@@ -16,19 +17,15 @@ use values::NextHop;
 use crate::directory::{Builder, Directory, Loaded, Right};
 use crate::identity::Identity;
 use crate::mcptt::call::ResourcePriorities;
-use crate::mcptt::call::media::Anchor;
 use crate::mcptt::{self, AdHocPolicy, CallPolicy, Function, Identities, Partner, Policy, PrivatePolicy, Service};
 use crate::sip::{Host, MAX_SHARDS, Site, Tuning};
 use crate::source::{Problem, Source};
-use crate::transport;
+use crate::transport::{self, StreamLimits};
 
 /// A smaller share of the window would starve a shard's batches.
 const MIN_WINDOW: u32 = 16;
 /// Long enough for three copies of a probe, so that one lost datagram moves no traffic.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
-/// Addresses of no host (RFC 5737, RFC 3849). The route to them shows our own, and nothing is sent.
-const OUTSIDE: [IpAddr; 2] =
-    [IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1))];
 /// What a partner's users may do here unless the settings say otherwise. An emergency must not fail for want of a setting.
 const PARTNER_RIGHTS: [Right; 15] = [
     Right::ForceAutoAnswer,
@@ -63,7 +60,10 @@ pub struct Config {
     pub(crate) shards: usize,
     pub(crate) tuning: Tuning,
     pub(crate) limits: Limits,
+    pub(crate) streams: StreamLimits,
     pub(crate) http: SocketAddr,
+    /// Only a settings file has a folder for it to be relative to.
+    pub(crate) data_dir: Option<PathBuf>,
     pub(crate) warnings: Vec<Problem>,
 }
 
@@ -73,7 +73,8 @@ impl Config {
         let path = path.as_ref();
         let source = Source::read(path).map_err(one)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self::build(&source, |builder, file| builder.read(&folder.join(file)))
+        let config = Self::build(&source, |builder, file| builder.read(&folder.join(file)))?;
+        Ok(Self { data_dir: config.data_dir.as_ref().map(|data| folder.join(data)), ..config })
     }
 
     /// The built-in sample: a few users and groups, served on loopback.
@@ -84,9 +85,10 @@ impl Config {
     /// Takes each file as a name and a text.
     pub(crate) fn from_texts(settings: (&str, &str), directory: &[(&str, &str)]) -> Result<Self, ConfigError> {
         let source = |(name, text): (&str, &str)| Source { path: name.into(), text: text.into() };
-        Self::build(&source(settings), |builder, file| {
+        let config = Self::build(&source(settings), |builder, file| {
             directory.iter().filter(|(name, _)| Path::new(name) == file).for_each(|&named| builder.add(source(named)));
-        })
+        })?;
+        Ok(Self { data_dir: None, ..config })
     }
 
     fn build(source: &Source, mut read: impl FnMut(&mut Builder, &Path)) -> Result<Self, ConfigError> {
@@ -122,11 +124,13 @@ impl Config {
                 format_args!("the group {} is not in the directory", group.get_ref()),
             )));
         }
-        let policy = policy(&settings, &directory);
+        let policy = policy(&settings, &directory, shards);
         let (identities, trusted) =
             (identities(settings.identities.get_ref(), domain), sip.trusted.iter().map(|network| network.0).collect());
         let service = Service { domain: domain.clone(), identities, trusted, partners, directory, policy };
-        Ok(Self { service, shards, tuning, limits: *limits, http: settings.http.listen.0, warnings })
+        let (streams, http, data_dir) =
+            (limits.streams(shards), settings.http.listen.0, Some(settings.data_dir.clone()));
+        Ok(Self { service, shards, tuning, limits: *limits, streams, http, data_dir, warnings })
     }
 }
 
@@ -134,26 +138,16 @@ fn one(problem: Problem) -> ConfigError {
     ConfigError(vec![problem])
 }
 
-fn policy(settings: &Settings, directory: &Directory) -> Policy {
-    let Settings { sip, users, regroup, calls, emergency, adhoc, media, .. } = settings;
-    let listening = sip.listen.0[0].address.ip();
-    let advertised = sip.advertise.as_ref().and_then(|host| host.0.trim_matches(['[', ']']).parse().ok());
-    let outward =
-        || OUTSIDE.into_iter().find(|peer| peer.is_ipv4() == listening.is_ipv4()).and_then(transport::source_address);
-    let own = if listening.is_unspecified() { outward().unwrap_or(Ipv4Addr::LOCALHOST.into()) } else { listening };
-    // RTP takes an even port.
-    let anchor = Anchor {
-        address: media.address.or(advertised).unwrap_or(own),
-        port: media.ports.0.start().next_multiple_of(2),
-    };
+fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
+    let Settings { users, regroup, calls, emergency, adhoc, .. } = settings;
     let preconfigured_group = adhoc.preconfigured_group.as_ref().map(|group| group.get_ref().clone());
     Policy {
         max_affiliations: users.max_affiliations.get().into(),
         max_devices: users.max_devices.get().into(),
+        media: media::policy(settings, shards),
         regroup_timeout: regroup.timeout.0,
         max_listed_users: regroup.max_listed_users,
         calls: CallPolicy {
-            anchor,
             priorities: ResourcePriorities(settings.resource_priorities()),
             max_per_user: users.max_calls.get().into(),
             answers_unconfirmed: calls.answer_unconfirmed,

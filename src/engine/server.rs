@@ -144,7 +144,7 @@ fn start_shards(shared: Arc<Shared>, sockets: Vec<Vec<Bound>>, seed: [u8; 32]) -
     let clock = Clock::start();
     let arbiters = (0..=u8::MAX).zip(sockets).zip(receivers).map(|((index, bound), parcels)| {
         let (arbiter, shared, inboxes) = (Arbiter::new(), shared.clone(), inboxes.clone());
-        arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.limits.streams(shared.shards())) {
+        arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone()) {
             Ok(sockets) => {
                 let stage = Stage::new(Shard::new(shared, index, seed, clock.now()));
                 actix::spawn(Pump { stage, sockets, clock, inboxes, parcels }.run());

@@ -16,12 +16,14 @@ use crate::mcptt::{self, ActorKey, Answer, Context, Effect, Function, Input, Mac
 use crate::sip::digest::Authenticator;
 use crate::sip::{Endpoint, Tuning};
 use crate::time::Time;
+use crate::transport::StreamLimits;
 
 /// What every shard reads.
 pub struct Shared {
     pub service: Service,
     pub authenticator: Authenticator,
     pub limits: Limits,
+    pub streams: StreamLimits,
     pub tuning: Tuning,
     pub recorder: PrometheusRecorder,
     /// How much work waits on each shard, as of its last turn.
@@ -30,10 +32,10 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(config: Config, nonce_key: &[u8; 32]) -> Arc<Self> {
-        let Config { service, limits, tuning, shards, .. } = config;
+        let Config { service, limits, streams, tuning, shards, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let backlogs = (0..shards).map(|_| AtomicUsize::new(0)).collect();
-        Arc::new(Self { service, authenticator, limits, tuning, recorder, backlogs })
+        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, backlogs })
     }
 
     pub fn shards(&self) -> usize {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::call::media::Anchor;
+use super::call::media::MediaPolicy;
 use super::call::{Kind, ResourcePriorities};
 use crate::directory::{Directory, Rights};
 use crate::identity::Identity;
@@ -106,6 +106,7 @@ pub struct Policy {
     pub regroup_timeout: Duration,
     /// The longest list of users that the notice of a user regroup keeps.
     pub max_listed_users: usize,
+    pub media: MediaPolicy,
     pub calls: CallPolicy,
     pub adhoc: AdHocPolicy,
     pub private: PrivatePolicy,
@@ -122,7 +123,6 @@ pub struct PrivatePolicy {
 
 #[derive(Clone, Debug)]
 pub struct CallPolicy {
-    pub anchor: Anchor,
     pub priorities: ResourcePriorities,
     /// N6, for a user whose profile has none.
     pub max_per_user: usize,

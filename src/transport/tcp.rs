@@ -22,7 +22,7 @@ const ARRIVALS_PER_TURN: usize = 256;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct StreamLimits {
     pub connections: usize,
     pub message_size: usize,

@@ -66,6 +66,8 @@ pub struct Anchor {
     pub port: u16,
 }
 
+pub type MediaPolicy = Anchor;
+
 /// Our side of the media of one call.
 pub struct Terms {
     anchor: Anchor,

@@ -77,7 +77,7 @@ impl Session {
     ) -> Result<(&'a Sdp, Terms), Answer> {
         let offer = content.sdp.as_ref().ok_or_else(media::not_acceptable)?;
         let codec = self.policy().and_then(|group| group.codec.as_deref());
-        let terms = Terms::new(offer, codec, cx.service.policy.calls.anchor, cx.token());
+        let terms = Terms::new(offer, codec, cx.service.policy.media, cx.token());
         let terms = terms
             .filter(|_| self.call.as_ref().is_none_or(|call| call.terms.accepts(offer)))
             .ok_or_else(media::not_acceptable)?;
