@@ -58,7 +58,7 @@ impl TryFrom<Vec<String>> for Listeners {
         let listener = |text: &String| {
             let (transport, address) = text.split_once(':').unwrap_or_default();
             match (Transport::parse(transport), address.parse()) {
-                (Some(transport), Ok(address)) => Ok(Listener { transport, address }),
+                (Some(transport), Ok(address)) if transport != Transport::Tls => Ok(Listener { transport, address }),
                 _ if transport.eq_ignore_ascii_case("tls") => {
                     Err(format!("{text:?} cannot be served: this release has no TLS; listen on udp: or tcp:"))
                 }
@@ -106,7 +106,8 @@ impl TryFrom<String> for NextHop {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let uri = Uri::parse(&text).filter(|uri| Hop::to(uri).host != Host::Unreachable);
+        let uri = Uri::parse(&text)
+            .filter(|uri| Hop::to(uri).host != Host::Unreachable && Hop::to(uri).transport != Some(Transport::Tls));
         let uri = uri.ok_or_else(|| {
             format!("{text:?} is not a sip: URI for UDP or TCP, such as sip:192.0.2.1:5060;transport=udp")
         })?;

@@ -109,7 +109,7 @@ pub struct Registration {
     pub path: Vec<Box<str>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Binding {
     /// The Contact URI, which in a third-party REGISTER is the core's.
     pub contact: Box<str>,
@@ -137,6 +137,8 @@ pub struct SettingsPublication {
     pub settings: Option<ServiceSettings>,
     /// Whether it asks for service authorisation too (7.3.3).
     pub authorises: bool,
+    /// In token mode, the way to the client that its token opens, and for how long.
+    pub binding: Option<Box<Binding>>,
     pub flow: Flow,
 }
 

@@ -10,7 +10,7 @@ use super::call::media::MediaPolicy;
 use super::call::{Kind, ResourcePriorities};
 use crate::directory::{Directory, Rights};
 use crate::identity::Identity;
-use crate::sip::{Hop, Site, Token};
+use crate::sip::{Flow, Hop, Site, Token};
 
 /// The roles that have a public service identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -196,8 +196,8 @@ impl Service {
         Identity::parse(&format!("sip:{}-{random}@{}", kind.name(), self.domain)).expect("the domain is a host")
     }
 
-    pub fn is_trusted(&self, address: IpAddr) -> bool {
-        self.trusted.iter().any(|network| network.contains(&address))
+    pub fn is_core(&self, flow: &Flow) -> bool {
+        self.trusted.iter().any(|network| network.contains(&flow.remote.ip()))
     }
 
     /// One list for each system that serves any of `ids`.

@@ -101,7 +101,7 @@ impl Dialog {
     }
 
     fn move_hop(&mut self, uri: &Uri<'_>) {
-        let (old, new) = (&self.target.hop, Hop::to(uri));
+        let (old, new) = (&self.target.hop, Hop::after(self.target.hop.transport, uri));
         if !old.pinned && new.host != Host::Unreachable {
             let is_same_peer = (&old.host, old.port) == (&new.host, new.port);
             let flow = old.flow.map(|flow| Flow { connection: flow.connection.filter(|_| is_same_peer), ..flow });
@@ -160,7 +160,7 @@ impl Dialog {
 
     /// Adds what a response needs that makes or refreshes this dialog as its server.
     pub fn complete(&self, wire: &Wire, flow: &Flow, is_first: bool, mut reply: Reply) -> Reply {
-        wire.tuning.put_contact(&self.contact, flow, &mut reply.headers);
+        wire.tuning.put_contact(&self.contact, self.target.request_uri.as_bytes(), flow, &mut reply.headers);
         for line in self.target.routes.split_inclusive('\n').filter(|_| is_first) {
             put!(&mut reply.headers, "Record-", line);
         }

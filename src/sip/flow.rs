@@ -6,28 +6,36 @@ use std::sync::Arc;
 use super::uri::ip_address;
 use super::{Message, Site, Uri};
 
-pub(super) const DEFAULT_PORT: u16 = 5060;
+const DEFAULT_PORT: u16 = 5060;
+const DEFAULT_TLS_PORT: u16 = 5061;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 impl Transport {
     pub fn parse(text: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|transport| transport.name().eq_ignore_ascii_case(text))
+        [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|transport| transport.name().eq_ignore_ascii_case(text))
     }
 
     pub const fn name(self) -> &'static str {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
     }
 
     pub fn is_reliable(self) -> bool {
         self != Self::Udp
+    }
+
+    /// RFC 3261 19.1.2.
+    pub(super) fn default_port(self) -> u16 {
+        if self == Self::Tls { DEFAULT_TLS_PORT } else { DEFAULT_PORT }
     }
 }
 
@@ -49,7 +57,13 @@ impl std::fmt::Display for Listener {
 pub struct ConnectionId {
     pub shard: u8,
     pub serial: u32,
+    /// Whom the certificate at its other end names, if the settings know that name.
+    pub certified: Option<KnownName>,
 }
+
+/// A position among the certificate names that the settings give to cores and partners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct KnownName(pub u8);
 
 /// The path of one message between us and a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +75,12 @@ pub struct Flow {
     pub local: IpAddr,
     pub remote: SocketAddr,
     pub connection: Option<ConnectionId>,
+}
+
+impl Flow {
+    pub fn certified(&self) -> Option<KnownName> {
+        self.connection?.certified
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,8 +108,20 @@ pub struct Hop {
 
 impl Hop {
     pub fn to(uri: &Uri<'_>) -> Self {
-        let transport = uri.parameter("transport").map(Transport::parse);
-        let host = if transport == Some(None) || !uri.scheme.eq_ignore_ascii_case("sip") {
+        Self::after(None, uri)
+    }
+
+    /// The hop to `uri`, of a peer that has used `earlier` so far. One that used TLS keeps it unless `uri` says otherwise.
+    pub(super) fn after(earlier: Option<Transport>, uri: &Uri<'_>) -> Self {
+        let is_secure = uri.scheme.eq_ignore_ascii_case("sips");
+        let transport = match uri.parameter("transport").map(Transport::parse) {
+            // RFC 5630 3.1.3: in a SIPS URI, `transport=tcp` means TLS over TCP.
+            None | Some(Some(Transport::Tcp | Transport::Tls)) if is_secure => Some(Some(Transport::Tls)),
+            Some(_) if is_secure => Some(None),
+            None if earlier == Some(Transport::Tls) => Some(earlier),
+            named => named,
+        };
+        let host = if transport == Some(None) || !(is_secure || uri.scheme.eq_ignore_ascii_case("sip")) {
             Host::Unreachable
         } else if let Some(address) = uri.address() {
             Host::Address(address)
@@ -99,7 +131,7 @@ impl Hop {
         };
         Self {
             host,
-            port: uri.port.unwrap_or(DEFAULT_PORT),
+            port: uri.port.unwrap_or(transport.flatten().map_or(DEFAULT_PORT, Transport::default_port)),
             transport: transport.flatten(),
             flow: None,
             pinned: false,
@@ -118,7 +150,7 @@ impl Hop {
     /// A sender that cannot be reached there is reached where its request came from: one behind a NAT, one with no
     /// real address, and one that holds a connection open.
     pub fn back_to(uri: &Uri<'_>, request: &Message, flow: Flow) -> Self {
-        let hop = Self::to(uri);
+        let hop = Self::after(Some(flow.transport), uri);
         let sent_by = request.via().map(|via| (ip_address(via.host), via.port.unwrap_or(DEFAULT_PORT)));
         let is_translated = match hop.host {
             Host::Address(address) => {
@@ -129,16 +161,19 @@ impl Hop {
         };
         match (flow.transport, hop.transport) {
             (Transport::Udp, None | Some(Transport::Udp)) if is_translated => Self::along(flow),
-            (Transport::Tcp, None | Some(Transport::Tcp)) => Self { flow: Some(flow), pinned: true, ..hop },
+            (Transport::Tcp, None | Some(Transport::Tcp)) | (Transport::Tls, Some(Transport::Tls)) => {
+                Self { flow: Some(flow), pinned: true, ..hop }
+            }
             _ => Self { flow: Some(Flow { connection: None, ..flow }), ..hop },
         }
     }
 
     /// The hop to `uri` itself, as for a core, which names the node that is to get our requests.
     pub fn named_by_peer(uri: &Uri<'_>, flow: Flow) -> Self {
-        let hop = Self::to(uri);
+        let hop = Self::after(Some(flow.transport), uri);
         let is_source = hop.host == Host::Address(flow.remote.ip()) && hop.port == flow.remote.port();
-        let connection = flow.connection.filter(|_| is_source && hop.transport != Some(Transport::Udp));
+        let connection =
+            flow.connection.filter(|_| is_source && hop.transport.is_none_or(|named| named == flow.transport));
         match hop.host {
             Host::Unreachable => Self::along(flow),
             _ => Self { flow: Some(Flow { connection, ..flow }), ..hop },

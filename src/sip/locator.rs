@@ -47,7 +47,10 @@ pub struct Locator {
 impl Locator {
     /// Finds the first way from `first` on that suits a request of `size` bytes.
     pub fn locate(&mut self, wire: &mut Wire, hop: &Hop, size: usize, first: Way) -> Located {
-        if let Some(flow) = hop.flow.filter(|flow| flow.connection.is_some() && first == Way::OpenConnection) {
+        // What is to go by TLS goes by nothing else, whatever fails (RFC 5630 3.1.3).
+        let is_secure = hop.transport == Some(Transport::Tls);
+        let is_open = |flow: &Flow| flow.connection.is_some() && (!is_secure || flow.transport == Transport::Tls);
+        if let Some(flow) = hop.flow.filter(|flow| is_open(flow) && first == Way::OpenConnection) {
             return Located::Flow(flow, Way::NewConnection);
         }
         let address = match &hop.host {
@@ -72,14 +75,15 @@ impl Locator {
             Host::Unreachable => None,
         };
         let Some(remote) = address.map(|address| SocketAddr::new(address, hop.port)) else { return Located::Nowhere };
-        let may_use_udp = first <= Way::Datagram && hop.transport != Some(Transport::Tcp) && size <= MAX_UDP_PAYLOAD;
+        let may_use_udp =
+            first <= Way::Datagram && !hop.transport.is_some_and(Transport::is_reliable) && size <= MAX_UDP_PAYLOAD;
         let datagram = if may_use_udp { self.flow(wire, hop, Transport::Udp, remote) } else { None };
         let prefers_tcp = datagram.is_none()
             || hop.transport.is_none()
                 && size > LARGE_REQUEST
                 && self.no_tcp.get(&remote).is_none_or(|&until| until <= wire.now);
         let stream = if prefers_tcp && first <= Way::NewConnection {
-            self.flow(wire, hop, Transport::Tcp, remote)
+            self.flow(wire, hop, if is_secure { Transport::Tls } else { Transport::Tcp }, remote)
         } else {
             None
         };
@@ -97,7 +101,9 @@ impl Locator {
         let known_address = known.map(|flow| listeners[usize::from(flow.listener)].address);
         let (position, listener) = (listeners.iter().enumerate())
             .filter(|(_, ours)| ours.address.is_ipv4() == remote.is_ipv4())
-            .filter(|(_, ours)| ours.transport == transport || transport == Transport::Tcp)
+            .filter(|(_, ours)| {
+                ours.transport == transport || (ours.transport, transport) == (Transport::Udp, Transport::Tcp)
+            })
             .min_by_key(|(_, ours)| {
                 let is_other_scope = ours.address.ip().is_loopback() && !remote.ip().is_loopback();
                 (is_other_scope, ours.transport != transport, Some(ours.address) != known_address)

@@ -29,7 +29,7 @@ pub(crate) use compose::put;
 pub use compose::{Body, Contact, Outgoing, Piece, Quoted, Reply, Target, method_name};
 pub use dialog::{loose_route, route_lines};
 pub use endpoint::{Endpoint, Event, Tables};
-pub use flow::{ConnectionId, Flow, Hop, Host, Listener, Transport};
+pub use flow::{ConnectionId, Flow, Hop, Host, KnownName, Listener, Transport};
 pub use framer::{Frame, Framer};
 pub use header::{Name, NameAddr, Via};
 pub use invite::Refresher;

@@ -9,8 +9,8 @@ use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use super::Method;
-use super::compose::{Contact, Outgoing};
-use super::flow::{Flow, Listener, Transport};
+use super::compose::{Contact, Outgoing, method_name};
+use super::flow::{Flow, Host, Listener, Transport};
 use super::tally::Tally;
 use super::token::{Token, TransactionId};
 use crate::sip::put;
@@ -64,6 +64,8 @@ pub struct Outbox {
     pub packets: Vec<Packet>,
     /// Host names to look up.
     pub lookups: Vec<Arc<str>>,
+    /// For each request that goes by TLS to a host name: where it starts in `bytes`, and that name.
+    hosts: Vec<(usize, Arc<str>)>,
 }
 
 impl Outbox {
@@ -73,7 +75,14 @@ impl Outbox {
         self.packets.push(Packet { flow, range: start..self.bytes.len(), transaction });
     }
 
+    /// The host name that led to the address of `packet`, which the peer's certificate must have.
+    pub fn host_of(&self, packet: &Packet) -> Option<&Arc<str>> {
+        let position = self.hosts.binary_search_by_key(&packet.range.start, |(start, _)| *start).ok()?;
+        Some(&self.hosts[position].1)
+    }
+
     pub fn clear(&mut self) {
+        self.hosts.clear();
         self.bytes.clear();
         self.packets.clear();
         self.lookups.clear();
@@ -91,10 +100,18 @@ impl Tuning {
         put!(out, ":", self.listeners[usize::from(flow.listener)].address.port());
     }
 
-    pub(super) fn put_contact(&self, contact: &Contact, flow: &Flow, out: &mut Vec<u8>) {
-        put!(out, "Contact: <sip:", contact.user, "@");
+    /// Ours is a SIPS URI if the peer's `target` is one (RFC 3261 8.1.1.8, 12.1.1).
+    pub(super) fn put_contact(&self, contact: &Contact, target: &[u8], flow: &Flow, out: &mut Vec<u8>) {
+        let (scheme, transport) = match flow.transport {
+            Transport::Udp => ("sip:", ""),
+            Transport::Tcp => ("sip:", ";transport=tcp"),
+            Transport::Tls if target.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"sips:")) => {
+                ("sips:", "")
+            }
+            Transport::Tls => ("sip:", ";transport=tls"),
+        };
+        put!(out, "Contact: <", scheme, contact.user, "@");
         self.put_address(flow, out);
-        let transport = if flow.transport == Transport::Tcp { ";transport=tcp" } else { "" };
         put!(out, transport, ">", contact.features, "\r\n");
     }
 }
@@ -122,13 +139,16 @@ impl Wire {
     }
 
     pub fn write(&mut self, request: &Outgoing, flow: Flow, id: TransactionId) {
+        if let (Transport::Tls, Host::Name(host)) = (flow.transport, &request.hop.host) {
+            self.outbox.hosts.push((self.outbox.bytes.len(), host.clone()));
+        }
         self.outbox.push(flow, (request.method != Method::Ack).then_some(id), |out| {
             let (line, fields) = request.head.split_at(request.line_length);
             put!(out, line, "Via: SIP/2.0/", flow.transport.name(), " ");
             self.tuning.put_address(&flow, out);
             put!(out, ";branch=", id, ";rport\r\n", fields);
             if let Some(contact) = &request.contact {
-                self.tuning.put_contact(contact, &flow, out);
+                self.tuning.put_contact(contact, &line[method_name(request.method).len() + 1..], &flow, out);
             }
             put!(out, request.tail);
         });

@@ -28,7 +28,7 @@ pub fn bind(listener: &mut Listener, shards: usize) -> io::Result<Vec<Bound>> {
             (0..shards).map(|_| Ok(Bound::Udp(open(listener, true)?.into()))).collect()
         }
         Transport::Udp => (0..shards).map(|_| Ok(Bound::Udp(first.try_clone()?.into()))).collect(),
-        Transport::Tcp => (0..shards).map(|_| Ok(Bound::Tcp(first.try_clone()?.into()))).collect(),
+        Transport::Tcp | Transport::Tls => (0..shards).map(|_| Ok(Bound::Tcp(first.try_clone()?.into()))).collect(),
     }
 }
 

@@ -107,7 +107,7 @@ impl Table {
             return None;
         }
         let serial = self.next_serial.replace(self.next_serial.get().wrapping_add(1));
-        let flow = Flow { connection: Some(ConnectionId { shard: self.shard, serial }), ..flow };
+        let flow = Flow { connection: Some(ConnectionId { shard: self.shard, serial, certified: None }), ..flow };
         let connection = Rc::new(Connection::new(flow));
         self.by_serial.borrow_mut().insert(serial, connection.clone());
         self.by_remote.borrow_mut().insert(flow.remote, connection.clone());

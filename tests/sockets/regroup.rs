@@ -68,7 +68,7 @@ fn partners(transport: Transport) -> [Server; 2] {
     eventually("a free port", || {
         let free = match transport {
             Udp => UdpSocket::bind("127.0.0.2:0").and_then(|socket| socket.local_addr()),
-            Tcp => TcpListener::bind("127.0.0.2:0").and_then(|socket| socket.local_addr()),
+            _ => TcpListener::bind("127.0.0.2:0").and_then(|socket| socket.local_addr()),
         };
         let free = free.unwrap();
         let a = start(&[&format!("{name}:127.0.0.1:0")], &partner("b.example", free));

@@ -48,7 +48,7 @@ fn systems(between: Transport) -> [System; 3] {
     eventually("three processes to serve", || {
         let addresses = ["127.0.0.2:0", "127.0.0.3:0", "127.0.0.4:0"].map(|any| match between {
             Udp => UdpSocket::bind(any).unwrap().local_addr().unwrap(),
-            Tcp => TcpListener::bind(any).unwrap().local_addr().unwrap(),
+            _ => TcpListener::bind(any).unwrap().local_addr().unwrap(),
         });
         let start = |(domain, address): (&str, SocketAddr)| {
             let partners = DOMAINS.into_iter().zip(addresses).filter(|(other, _)| *other != domain);

@@ -54,7 +54,7 @@ fn service_settings(reading: &Reading<'_>, user: &UserProfile) -> Result<Request
     let (client, authorises, flow) = (info.client.or(named), info.has_access_token, reading.incoming.flow);
     Ok(Request::Client(
         user.id.clone(),
-        ClientRequest::Settings(SettingsPublication { publication, client, settings, authorises, flow }),
+        ClientRequest::Settings(SettingsPublication { publication, client, settings, authorises, binding: None, flow }),
     ))
 }
 

@@ -37,7 +37,7 @@ pub fn registrant(
     now: Time,
 ) -> Result<(User, bool), Answer> {
     let user = user_in(service, &incoming.message, Name::To);
-    if service.is_trusted(incoming.flow.remote.ip()) {
+    if service.is_core(&incoming.flow) {
         return Ok((user.ok_or(Warning::AuthorisationFailed)?, true));
     }
     Ok((prove(authenticator, incoming, user, now)?, false))
@@ -50,7 +50,7 @@ pub fn client(
     now: Time,
 ) -> Result<User, Answer> {
     let message = &incoming.message;
-    if service.is_trusted(incoming.flow.remote.ip()) && message.header(Name::PAssertedIdentity).is_some() {
+    if service.is_core(&incoming.flow) && message.header(Name::PAssertedIdentity).is_some() {
         return Ok(user_in(service, message, Name::PAssertedIdentity).ok_or(Warning::UserUnknown)?);
     }
     let claimed = user_in(service, message, Name::PPreferredIdentity).or_else(|| user_in(service, message, Name::From));
@@ -75,7 +75,7 @@ pub fn function(service: &Service, system: System, message: &Message) -> Option<
 
 pub fn partner(service: &Service, incoming: &Incoming) -> Result<System, Answer> {
     let (message, source) = (&incoming.message, incoming.flow.remote);
-    let is_core = service.is_trusted(source.ip());
+    let is_core = service.is_core(&incoming.flow);
     let names =
         |partner: &Partner, name| identities(message, name).any(|id| partner.identities.function(&id).is_some());
     let asserts_own =

@@ -43,7 +43,9 @@ impl User {
         let (device, expiry) = (&mut self.devices[position], cx.now.plus_seconds(seconds));
         let settings = request.settings.or(device.settings.as_ref().map(|old| old.settings)).unwrap_or_default();
         device.settings = Some(Box::new(Published { settings, entity_tag, expiry }));
-        if device.contact.is_empty() {
+        if let Some(binding) = &request.binding {
+            device.expiry = cx.now.plus_seconds(binding.seconds);
+        } else if device.contact.is_empty() {
             device.expiry = expiry;
         }
         cx.answer(responder, if request.authorises { self.note_other_devices(answer) } else { answer });
@@ -71,7 +73,10 @@ impl User {
     /// Binds a client that no REGISTER has told us of. It is reached like the user's others behind the core, or else
     /// along the way that its PUBLISH came.
     fn authorise(&mut self, request: &SettingsPublication, cx: &mut Context<'_>) -> usize {
-        let is_behind_core = cx.service.is_trusted(request.flow.remote.ip());
+        let is_behind_core = cx.service.is_core(&request.flow);
+        if let Some(binding) = request.binding.clone() {
+            return self.add_device(*binding, is_behind_core, cx);
+        }
         let identity = self.profile.public_identity.as_str();
         let (contact, target, seconds) =
             match self.devices.iter().find(|device| is_behind_core && device.is_behind_core) {

@@ -12,6 +12,7 @@ use slab::Slab;
 use super::answered::Answered;
 use super::window::Windows;
 use super::{LONGEST_RINGING, T1, T2, TRANSACTION_TIMEOUT};
+use crate::sip::flow::Transport;
 use crate::sip::locator::{Located, Locator, Way};
 use crate::sip::wire::{Timer, Wire};
 use crate::sip::{Count, Direction, Discard, Flow, Message, Method, Name, Outgoing, Status, Token, TransactionId};
@@ -241,7 +242,7 @@ impl<C> Clients<C> {
         let Some(&mut Client { state: State::Sent(Sent { flow, stage, .. }), .. }) = self.get(id) else { return };
         if stage != Stage::Calling {
             return self.finish(wire, id.slot, Err(Failure::Unreachable));
-        } else if flow.transport.is_reliable() && flow.connection.is_none() {
+        } else if flow.transport == Transport::Tcp && flow.connection.is_none() {
             self.locator.note_no_tcp(flow.remote, wire.now);
         }
         self.reroute(wire, id.slot);

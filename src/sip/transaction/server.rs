@@ -8,7 +8,6 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::{LONGEST_RINGING, T1, T2, TRANSACTION_TIMEOUT};
-use crate::sip::flow::DEFAULT_PORT;
 use crate::sip::put;
 use crate::sip::uri::ip_address;
 use crate::sip::wire::{Timer, Wire};
@@ -196,9 +195,10 @@ fn key(request: &Message, method: Option<Method>) -> Vec<u8> {
 /// the transport opens a new one to the sent-by port.
 fn way_back(request: &Message, flow: Flow) -> Flow {
     match request.via() {
-        Some(via) if flow.transport.is_reliable() || syntax::parameter(via.parameters, "rport").is_none() => {
-            Flow { remote: SocketAddr::new(flow.remote.ip(), via.port.unwrap_or(DEFAULT_PORT)), ..flow }
-        }
+        Some(via) if flow.transport.is_reliable() || syntax::parameter(via.parameters, "rport").is_none() => Flow {
+            remote: SocketAddr::new(flow.remote.ip(), via.port.unwrap_or(flow.transport.default_port())),
+            ..flow
+        },
         _ => flow,
     }
 }
