@@ -45,7 +45,7 @@ impl Setup {
         let trusted = if self.trusts_us { format!("trusted = [\"{core}\"]\n") } else { String::new() };
         let settings = format!(
             "domain = \"{DOMAIN}\"\n{shards}directory = {:?}\n\n\
-             [sip]\nlisten = [\"udp:{sip}\", \"tcp:{sip}\"]\n{trusted}\n[http]\nlisten = \"{http}\"\n",
+             [sip]\nlisten = [\"udp:{sip}\", \"tcp:{sip}\"]\n{trusted}\n[http]\nlisten = \"{http}\"\n\n[media]\nrelay = false\n",
             &FILES[1..]
         );
         // One BYE then ends a call, and the server releases the other legs.

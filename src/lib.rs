@@ -16,6 +16,7 @@ mod directory;
 mod engine;
 mod identity;
 mod mcptt;
+mod media;
 mod sip;
 mod source;
 mod table;
@@ -38,12 +39,14 @@ pub mod unstable {
     pub mod directory {
         pub use crate::directory::*;
     }
+    pub mod media {
+        pub use crate::media::*;
+    }
     pub mod sip {
         pub use crate::sip::*;
     }
     pub use crate::engine::{Leftovers, Simulation};
     pub use crate::identity::Identity;
-    pub use crate::mcptt::call::media::MediaEvent;
     pub use crate::source::Source;
     pub use crate::time::Time;
 

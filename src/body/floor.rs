@@ -38,6 +38,11 @@ impl Talker {
         })
     }
 
+    /// By the D bit of its indicator.
+    pub fn is_in_emergency(&self) -> bool {
+        self.indicator & 0x1000 != 0
+    }
+
     pub fn to_body(&self) -> Body {
         Writer::document(MEDIA_TYPE, ROOT, &[], |writer| {
             writer.leaf("floor-type", if self.is_dual { "dual" } else { "general" });

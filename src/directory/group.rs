@@ -63,6 +63,15 @@ pub struct Group {
     /// `<user-priority>`, for a place in a full call and for the floor.
     #[serde(default)]
     pub priorities: HashMap<Identity, u8>,
+    /// Those who are never given the floor.
+    #[serde(default)]
+    pub receive_only: HashSet<Identity>,
+    /// Each request takes the floor from the talker.
+    #[serde(default)]
+    pub audio_cut_in: bool,
+    /// T4 of TS 24.380.
+    #[serde(default, with = "humantime_serde")]
+    pub hang_time: Option<Duration>,
     #[serde(default = "yes")]
     pub emergency_calls: bool,
     #[serde(default = "yes")]
@@ -106,6 +115,7 @@ impl Group {
             joiners: self.joiners.clone(),
             conference_subscribers: self.conference_subscribers.clone(),
             priorities: self.priorities.clone(),
+            receive_only: self.receive_only.clone(),
             max_participants: self.max_participants.into_iter().chain(temporary.max_participants).min(),
             // No constituent knows how many the others have.
             minimum_affiliated: 0,
@@ -122,11 +132,17 @@ impl Group {
         self.priorities.get(user).copied()
     }
 
+    /// The highest floor priority that a user may have. In a group that gives priorities, one who has none has the lowest.
+    pub fn floor_ceiling(&self, user: &Identity) -> Option<u8> {
+        (!self.priorities.is_empty()).then(|| self.priority(user).unwrap_or(0))
+    }
+
     /// Each user whom a key other than `members` names, with that key.
     pub(super) fn named_users(&self) -> impl Iterator<Item = (&'static str, &Identity)> {
         let lists = [
             ("required", Some(&self.required)),
             ("affiliation_required", Some(&self.affiliation_required)),
+            ("receive_only", Some(&self.receive_only)),
             ("initiators", self.initiators.as_ref()),
             ("joiners", self.joiners.as_ref()),
             ("conference_subscribers", self.conference_subscribers.as_ref()),

@@ -6,11 +6,14 @@ mod actor;
 mod actors;
 mod clock;
 mod door;
+mod media_meters;
 mod meters;
 mod pump;
+mod relay;
 mod router;
 mod server;
 mod shard;
+mod simulated_media;
 mod simulation;
 mod work;
 

@@ -14,6 +14,7 @@ use tokio::time::Sleep;
 use super::Shard;
 use super::actor::Stage;
 use super::clock::Clock;
+use super::relay::Relays;
 use super::work::Mail;
 use crate::sip::{Count, Discard, Flow, Frame, Outbox, Status, TransactionId};
 use crate::transport::{self, Arrival, Sockets};
@@ -42,6 +43,7 @@ pub struct Inbox {
 pub struct Pump {
     pub stage: Rc<Stage>,
     pub sockets: Sockets,
+    pub relays: Relays,
     pub clock: Clock,
     pub inboxes: Arc<[Inbox]>,
     pub parcels: mpsc::UnboundedReceiver<Parcel>,
@@ -108,8 +110,7 @@ impl Pump {
     fn end_turn(&mut self, outbox: &mut Outbox) {
         let shard = &mut *self.stage.shard.borrow_mut();
         shard.end_turn();
-        // No media is relayed, so nothing takes these.
-        shard.media.clear();
+        self.relays.tell(&mut shard.media);
         for (batch, inbox) in shard.mail.iter_mut().zip(&*self.inboxes).filter(|(batch, _)| !batch.is_empty()) {
             if inbox.forwarded.load(Relaxed) >= MAX_FORWARDED {
                 let dropped = batch.extract_if(.., |mail| matches!(mail, Mail::Message(_)));

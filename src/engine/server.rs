@@ -13,8 +13,13 @@ use tokio::sync::{mpsc, oneshot};
 use super::actor::Stage;
 use super::clock::Clock;
 use super::pump::{Inbox, Parcel, Pump};
+use super::relay::{BoundRelays, Relays};
+use super::work::{Job, Mail};
 use super::{Shard, Shared};
 use crate::config::Config;
+use crate::identity::Identity;
+use crate::mcptt::call::media::FloorReport;
+use crate::mcptt::{ActorKey, Input};
 use crate::sip::{Host, Listener};
 use crate::transport::{self, Bound, Sockets};
 
@@ -54,6 +59,15 @@ impl Health {
         matches!(tokio::time::timeout(PING_TIMEOUT, ping_all).await, Ok(Some(())))
     }
 
+    fn floor_reporter(&self, clock: Clock) -> impl Fn(Identity, FloorReport) + Clone + use<> {
+        let inboxes = self.inboxes.clone();
+        move |session, report| {
+            let inbox = &inboxes[session.shard(inboxes.len())];
+            let job = Job::One(ActorKey::Session(session), Input::Floor(report));
+            let _ = inbox.parcels.send(Parcel::Mail(vec![Mail::Job(job, clock.now())]));
+        }
+    }
+
     pub fn metrics(&self) -> String {
         metrics::with_local_recorder(&self.shared.recorder, || {
             metrics::gauge!("mcptt_process_cpu_seconds").set(Clock::cpu_time())
@@ -89,13 +103,21 @@ impl Server {
             Ok((listener.local_addr()?, listener))
         };
         let (http, http_listener) = bind_http().map_err(failed_to(format!("listen for HTTP on {}", config.http)))?;
+        let range = config.service.policy.media.range.clone();
+        let action = format!("listen for media on ports {} to {}", range.start(), range.end());
+        let media = BoundRelays::bind(&mut config.service.policy.media).map_err(failed_to(action))?;
         let mut keys = [[0; 32]; 2];
         getrandom::fill(keys.as_flattened_mut())
             .map_err(|error| failed_to("get random numbers")(io::Error::other(error.to_string())))?;
         let (listeners, shared) = (config.tuning.listeners.clone(), Shared::new(config, &keys[0]));
         let ((stop, stopped), (report, started)) = (oneshot::channel(), std::sync::mpsc::channel());
+        let (senders, receivers): (Vec<_>, Vec<_>) = sockets.iter().map(|_| mpsc::unbounded_channel()).unzip();
+        let inboxes = senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
+        let (health, clock) = (Health { shared: shared.clone(), inboxes }, Clock::start());
+        let media = media.start(&shared, clock, health.floor_reporter(clock)).map_err(failed_to("start a thread"))?;
         let supervise = async move {
-            let (arbiters, health) = start_shards(shared.clone(), sockets, keys[1]);
+            let media = media;
+            let arbiters = start_shards(&health, sockets.into_iter().zip(receivers), &media.relays, clock, keys[1]);
             actix::spawn(keep_up(shared));
             let _ = report.send(health.every_shard_answers().await);
             actix::spawn(serve_http(http_listener, health));
@@ -137,23 +159,25 @@ impl Drop for Server {
     }
 }
 
-fn start_shards(shared: Arc<Shared>, sockets: Vec<Vec<Bound>>, seed: [u8; 32]) -> (Vec<Arbiter>, Health) {
-    let (senders, receivers): (Vec<_>, Vec<_>) = sockets.iter().map(|_| mpsc::unbounded_channel()).unzip();
-    let inboxes: Arc<[Inbox]> =
-        senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
-    let clock = Clock::start();
-    let arbiters = (0..=u8::MAX).zip(sockets).zip(receivers).map(|((index, bound), parcels)| {
-        let (arbiter, shared, inboxes) = (Arbiter::new(), shared.clone(), inboxes.clone());
+fn start_shards(
+    health: &Health,
+    ends: impl Iterator<Item = (Vec<Bound>, mpsc::UnboundedReceiver<Parcel>)>,
+    relays: &Relays,
+    clock: Clock,
+    seed: [u8; 32],
+) -> Vec<Arbiter> {
+    let arbiters = (0..=u8::MAX).zip(ends).map(|(index, (bound, parcels))| {
+        let (arbiter, Health { shared, inboxes }, relays) = (Arbiter::new(), health.clone(), relays.clone());
         arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone()) {
             Ok(sockets) => {
                 let stage = Stage::new(Shard::new(shared, index, seed, clock.now()));
-                actix::spawn(Pump { stage, sockets, clock, inboxes, parcels }.run());
+                actix::spawn(Pump { stage, sockets, relays, clock, inboxes, parcels }.run());
             }
             Err(error) => tracing::error!(%error, "shard {index} cannot use its sockets"),
         });
         arbiter
     });
-    (arbiters.collect(), Health { shared, inboxes })
+    arbiters.collect()
 }
 
 async fn keep_up(shared: Arc<Shared>) {

@@ -4,11 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::simulated_media::SimulatedMedia;
 use super::{Shard, Shared};
-use crate::body::floor::Talker;
 use crate::config::Config;
-use crate::identity::Identity;
-use crate::mcptt::call::media::MediaEvent;
 use crate::mcptt::{ActorKey, Input, Machine};
 use crate::sip::{Flow, Listener, Tables};
 use crate::time::{Time, earliest};
@@ -19,6 +17,7 @@ pub struct Leftovers {
     pub tables: Tables,
     /// Users, sessions and regroups. The prober of a partner, and its timer, are there for good.
     pub actors: [usize; 3],
+    pub media: usize,
 }
 
 type Machines = Vec<Option<Box<dyn Machine>>>;
@@ -26,8 +25,7 @@ type Machines = Vec<Option<Box<dyn Machine>>>;
 pub struct Simulation {
     shared: Arc<Shared>,
     shards: Vec<(Shard, Machines)>,
-    /// What the media plane has been told, each with the user or group that it is about.
-    pub media: Vec<(Identity, MediaEvent)>,
+    pub media: SimulatedMedia,
     /// Decides how the shards take turns.
     random: fastrand::Rng,
 }
@@ -39,7 +37,7 @@ impl Simulation {
         let shared = Shared::new(config, &key);
         let shards =
             (0..=u8::MAX).take(shared.shards()).map(|index| (Shard::new(shared.clone(), index, key, now), Vec::new()));
-        Self { shards: shards.collect(), shared, media: Vec::new(), random }
+        Self { shards: shards.collect(), media: SimulatedMedia::new(&shared, now), shared, random }
     }
 
     pub fn listeners(&self) -> &[Listener] {
@@ -52,16 +50,15 @@ impl Simulation {
         shard.receive(bytes, flow);
     }
 
-    /// Plays the media plane, which says who holds the floor in the call of `group`.
-    pub fn set_talkers(&mut self, group: Identity, talkers: Vec<Talker>) {
-        self.shards[0].0.dispatch(ActorKey::Session(group), Input::Floor(talkers));
-    }
-
     /// Works until nothing is left that is due by `now`. `send` returns whether the peer could be reached.
     pub fn run(&mut self, now: Time, mut send: impl FnMut(Flow, &[u8]) -> bool) {
         let mut order: Vec<_> = (0..self.shards.len()).collect();
         loop {
             self.random.shuffle(&mut order);
+            for (session, report) in self.media.run(now) {
+                self.shards[0].0.endpoint.advance(now);
+                self.shards[0].0.dispatch(ActorKey::Session(session), Input::Floor(report));
+            }
             if !order.iter().fold(false, |worked, &index| self.turn(index, now, &mut send) | worked) {
                 return;
             }
@@ -81,7 +78,7 @@ impl Simulation {
             worked = true;
         }
         shard.end_turn();
-        self.media.extend(shard.media.drain(..).map(|(actor, event)| (actor.id().clone(), event)));
+        shard.media.drain(..).for_each(|(actor, event)| self.media.tell(actor.id().clone(), event, now));
         let outbox = std::mem::take(shard.endpoint.outbox());
         for packet in outbox.packets.iter().filter(|packet| !send(packet.flow, &outbox.bytes[packet.range.clone()])) {
             packet.transaction.into_iter().for_each(|id| shard.endpoint.undeliverable(id));
@@ -105,21 +102,24 @@ impl Simulation {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        earliest(self.shards.iter().map(|(shard, _)| shard.endpoint.next_deadline()))
+        earliest(self.shards.iter().map(|(shard, _)| shard.endpoint.next_deadline()).chain([self.media.deadline()]))
     }
 
     pub fn leftovers(&self) -> Leftovers {
-        self.shards.iter().fold(Leftovers::default(), |Leftovers { tables: sum, actors }, (shard, _)| {
-            let (own, own_actors) = (shard.endpoint.tables(), shard.actors.by_kind());
-            let tables = Tables {
-                transactions: sum.transactions + own.transactions,
-                queued: sum.queued + own.queued,
-                dialogs: sum.dialogs + own.dialogs,
-                timers: sum.timers + own.timers - own_actors[3],
-                routing_entries: sum.routing_entries + own.routing_entries,
-            };
-            Leftovers { tables, actors: std::array::from_fn(|kind| actors[kind] + own_actors[kind]) }
-        })
+        self.shards.iter().fold(
+            Leftovers { media: self.media.entries(), ..Leftovers::default() },
+            |Leftovers { tables: sum, actors, media }, (shard, _)| {
+                let (own, own_actors) = (shard.endpoint.tables(), shard.actors.by_kind());
+                let tables = Tables {
+                    transactions: sum.transactions + own.transactions,
+                    queued: sum.queued + own.queued,
+                    dialogs: sum.dialogs + own.dialogs,
+                    timers: sum.timers + own.timers - own_actors[3],
+                    routing_entries: sum.routing_entries + own.routing_entries,
+                };
+                Leftovers { tables, actors: std::array::from_fn(|kind| actors[kind] + own_actors[kind]), media }
+            },
+        )
     }
 
     pub fn metrics(&self) -> String {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::call::ports::Access;
 use super::call::{AnswerState, Headcount};
 use super::warning::Warning;
 use crate::body::BodyError;
@@ -38,6 +39,8 @@ pub struct Details {
     headers: Vec<u8>,
     pub info: Option<Arc<Info>>,
     pub sdp: Option<Sdp>,
+    /// The ports that our participating function has offered a device in place of those of our focus.
+    pub access: Option<Access>,
     /// The session identity in Contact: of a focus, or of a function that is none.
     pub focus: Option<Arc<str>>,
     pub contact: Option<Arc<str>>,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::call::media::MediaEvent;
+use super::call::media::{FloorReport, MediaEvent};
 use super::call::{Fate, Invite, Kind, Step};
 use super::regroup::{Constituent, Notice};
 use super::session::Regrouped;
@@ -11,7 +11,6 @@ use super::user::Addressee;
 use super::{Answer, Census, Function, Request, Service, System, Watch};
 use crate::body::alias::AliasDocument;
 use crate::body::conference::ConferenceInfo;
-use crate::body::floor::Talker;
 use crate::body::presence::Presence;
 use crate::identity::Identity;
 use crate::sip::{Body, Invitation, Offer, Outgoing, Token, TransactionId};
@@ -72,8 +71,7 @@ pub enum Input {
     Constituent(Identity, Constituent),
     /// From the session of a regroup to that regroup: whether it is in an emergency.
     Emergency(bool),
-    /// From the media plane: who holds the floor of a session.
-    Floor(Vec<Talker>),
+    Floor(FloorReport),
     Alarm,
 }
 
@@ -231,7 +229,9 @@ impl Context<'_> {
     }
 
     pub fn media(&mut self, event: MediaEvent) {
-        self.effects.push(Effect::Media(event));
+        if self.service.policy.media.is_relayed {
+            self.effects.push(Effect::Media(event));
+        }
     }
 
     pub fn note(&mut self, note: Note) {

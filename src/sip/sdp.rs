@@ -103,13 +103,17 @@ impl<'a> Media<'a> {
 
     /// The first payload type of an encoding.
     pub fn payload_type(&self, encoding: &str) -> Option<&'a str> {
-        let is_it = |format: &&str| {
+        self.payload_types(encoding).next()
+    }
+
+    pub fn payload_types(&self, encoding: &str) -> impl Iterator<Item = &'a str> {
+        let is_it = move |format: &&str| {
             let mut encodings = self.per_format("rtpmap").filter(|(mapped, _)| mapped == format);
             encodings.any(|(_, mapping)| {
                 cut(mapping, b'/').map_or(mapping, |(name, _)| name).trim_ascii_start().eq_ignore_ascii_case(encoding)
             })
         };
-        self.formats.split_ascii_whitespace().find(is_it)
+        self.formats.split_ascii_whitespace().filter(is_it)
     }
 
     pub fn direction(&self) -> &'a str {

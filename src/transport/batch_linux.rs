@@ -11,8 +11,9 @@ use std::{io, mem, ptr};
 
 use libc::{c_int, cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6};
 
+use super::departure::Departure;
 use super::udp::BATCH;
-use crate::sip::{MAX_DATAGRAM, Packet};
+use crate::sip::MAX_DATAGRAM;
 
 /// What a whole train may have.
 const MAX_TRAIN: usize = 65_000;
@@ -130,26 +131,23 @@ impl Batch {
         socket: &UdpSocket,
         is_wildcard: bool,
         bytes: &[u8],
-        packets: &[Packet],
+        packets: &[impl Departure],
     ) -> io::Result<usize> {
         let packets = &packets[..packets.len().min(BATCH)];
-        let runs = packets.chunk_by(|a, b| {
-            (a.flow.remote, a.flow.local, a.range.len()) == (b.flow.remote, b.flow.local, b.range.len())
-        });
+        let runs = packets.chunk_by(|a, b| (a.ends(), a.range().len()) == (b.ends(), b.range().len()));
         let cars = |size: usize| if size <= self.max_segment { MAX_TRAIN / size.max(1) } else { 1 };
         let (mut vectors, mut count) = (&mut self.vectors[..], 0);
         for ((train, slot), header) in
-            runs.flat_map(|run| run.chunks(cars(run[0].range.len()))).zip(&mut *self.slots).zip(&mut *self.headers)
+            runs.flat_map(|run| run.chunks(cars(run[0].range().len()))).zip(&mut *self.slots).zip(&mut *self.headers)
         {
             let own;
             (own, vectors) = vectors.split_at_mut(train.len());
-            for (vector, datagram) in own.iter_mut().zip(train.iter().map(|packet| &bytes[packet.range.clone()])) {
+            for (vector, datagram) in own.iter_mut().zip(train.iter().map(|packet| &bytes[packet.range()])) {
                 *vector = iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
             }
-            let Packet { flow, range, .. } = &train[0];
-            let control =
-                slot.controls.set((train.len() > 1).then_some(range.len()), is_wildcard.then_some(flow.local));
-            let address_length = slot.address.write(flow.remote);
+            let ((remote, local), range) = (train[0].ends(), train[0].range());
+            let control = slot.controls.set((train.len() > 1).then_some(range.len()), local.filter(|_| is_wildcard));
+            let address_length = slot.address.write(remote);
             describe(&mut header.msg_hdr, (&mut slot.address, address_length), control, own);
             count += 1;
         }
@@ -163,7 +161,7 @@ impl Batch {
                 // Only if one alone can go was the train at fault, and not its address.
                 let sent = self.send(socket, is_wildcard, bytes, &packets[..1])?;
                 self.max_segment =
-                    SEGMENT_LIMITS.into_iter().find(|&limit| limit < packets[0].range.len()).unwrap_or(0);
+                    SEGMENT_LIMITS.into_iter().find(|&limit| limit < packets[0].range().len()).unwrap_or(0);
                 Ok(sent)
             }
             Err(error) => Err(error),

@@ -3,8 +3,9 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
+use super::departure::Departure;
 use super::udp::BATCH;
-use crate::sip::{MAX_DATAGRAM, Packet};
+use crate::sip::MAX_DATAGRAM;
 
 pub struct Batch(Vec<u8>);
 
@@ -40,9 +41,9 @@ impl Batch {
         socket: &UdpSocket,
         _is_wildcard: bool,
         bytes: &[u8],
-        packets: &[Packet],
+        packets: &[impl Departure],
     ) -> io::Result<usize> {
-        socket.send_to(&bytes[packets[0].range.clone()], packets[0].flow.remote).map(|_| 1)
+        socket.send_to(&bytes[packets[0].range()], packets[0].ends().0).map(|_| 1)
     }
 }
 

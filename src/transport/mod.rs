@@ -8,6 +8,8 @@ mod batch;
 mod batch_portable;
 mod bind;
 mod connection;
+mod departure;
+mod media;
 mod tcp;
 mod udp;
 
@@ -16,6 +18,7 @@ use std::net::IpAddr;
 use std::task::Context;
 
 pub use bind::{Bound, bind, raise_file_limit, source_address};
+pub use media::{MediaReader, MediaWriter, Sets, bind_media};
 pub use tcp::StreamLimits;
 use tcp::Streams;
 use udp::Datagrams;

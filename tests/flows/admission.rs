@@ -13,7 +13,7 @@ fn each_check_has_its_status_and_warning() {
     for (rules, user, request, verdict) in [
         ("", "alice", call(&[]).part(SDP, description("").replace("AMR-WB", "EVS")), "488"),
         ("", "alice", call(&[]).without(SDP), "488"),
-        (chat, "alice", join_chat(&[]).part(SDP, description("").replace("audio 4000", "audio 0")), "488"),
+        (chat, "alice", join_chat(&[]).part(SDP, description("").replace("audio $VOICE", "audio 0")), "488"),
         ("", "alice", call(&[]).with("Accept-Contact", MCPTT_TAG), "403 Accept-Contact"),
         (chat, "alice", join_chat(&[]).with("Accept-Contact", ICSI_TAG), "403 Accept-Contact"),
         (

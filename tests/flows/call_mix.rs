@@ -2,8 +2,6 @@
 
 use std::collections::HashSet;
 
-use mcpttd::unstable::MediaEvent;
-
 use crate::harness::*;
 
 const NAMES: [&str; 6] = ["chief", "alice", "carol", "chief@b", "alice@b", "bob@b"];
@@ -73,27 +71,22 @@ impl Handset {
 /// No call opens while another is open, and no leg is heard of outside its call. Returns how many calls there were.
 fn check_media(net: &Net, group: &str, seed: u64) -> usize {
     let (mut legs, mut calls) = (None::<HashSet<_>>, 0);
-    for (_, event) in net.servers.iter().flat_map(|server| &server.media).filter(|(id, _)| id.as_str() == uri(group)) {
-        let is_sound = match (event, &mut legs) {
-            (MediaEvent::Opened { .. }, legs) => {
+    let events = net.servers.iter().flat_map(|server| &server.media.events);
+    for (_, event, leg) in events.filter(|(id, ..)| id.as_str() == uri(group)) {
+        let is_sound = match (event.as_str(), &mut legs) {
+            ("Opened", legs) => {
                 calls += 1;
                 legs.replace(HashSet::new()).is_none()
             }
-            (MediaEvent::Joined { leg, .. }, Some(legs)) => legs.insert(*leg),
-            (MediaEvent::Changed { leg, .. }, Some(legs)) => legs.contains(leg),
-            (MediaEvent::Left { leg }, Some(legs)) => legs.remove(leg),
-            (MediaEvent::Closed, legs) => legs.take().is_some(),
+            ("Joined", Some(legs)) => legs.insert(*leg),
+            ("Changed", Some(legs)) => legs.contains(leg),
+            ("Left", Some(legs)) => legs.remove(leg),
+            ("Closed", legs) => legs.take().is_some(),
             (_, legs) => legs.is_some(),
         };
         assert!(is_sound, "seed {seed}: {event:?}");
     }
     calls
-}
-
-fn seeds(usual: &str) -> std::ops::Range<u64> {
-    let seeds = std::env::var("MCPTTD_SEEDS").unwrap_or(usual.into());
-    let (first, end) = seeds.split_once("..").unwrap();
-    first.parse().unwrap()..end.parse().unwrap()
 }
 
 /// Lets the handsets act, and then come to rest. Servers and handsets must then agree on who is in a call.
@@ -162,7 +155,7 @@ fn calls_merge_and_split_as_a_regroup_comes_and_goes() {
             _ => handset.act(net, kind, "storm@C", sequence),
         });
         assert_eq!(net.total("mcptt_calls_in_progress") > 0.0, left > 0, "seed {seed}");
-        merges += net.events(|event| matches!(event, MediaEvent::Merged { .. }));
+        merges += net.events("Merged");
         ["storm@C", "fire@N", "rescue@M"].iter().for_each(|group| _ = check_media(&net, group, seed));
         net.wait(1801.0);
         let removal = net.ask(chief, storm("remove", &[], &[])).verdict();

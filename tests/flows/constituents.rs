@@ -1,7 +1,5 @@
 //! What goes on the wire between a controlling and a non-controlling function, with a scripted partner as the other.
 
-use mcpttd::unstable::MediaEvent;
-
 use crate::harness::*;
 
 const FLOOR_REQUEST: &str = "application/vnd.3gpp.mcptt-floor-request+xml";
@@ -56,7 +54,7 @@ fn a_non_controlling_function_is_invited_and_its_floor_request_awaited() {
     assert!(net.responses(&sent).iter().all(|response| response.code() < 200));
     net.reply(partner, &rescue, Sip::status(200).part(SDP, description("")).info(&[("floor-state", "floor-taken")]));
     assert_eq!(net.outcome(&sent).verdict(), "200 148 group is regrouped");
-    let tallies = |net: &Net| net.events(|event| *event == MediaEvent::AllAnswered);
+    let tallies = |net: &Net| net.events("AllAnswered");
     let talker = "<floor-type>general</floor-type><ssrc>1</ssrc><floor-priority>2</floor-priority><user-id>sip:carol@b.example</user-id>";
     for (sequence, group, talker, status, expected) in
         [(1, "rail@b", talker, 200, 0), (2, "rescue@b", "", 400, 0), (3, "rescue@b", talker, 200, 1)]

@@ -201,7 +201,9 @@ fn a_422_gets_a_longer_interval_and_a_reliable_183_its_prack() {
     assert_eq!(net.take_one(bob).field("RAck"), ["7 2 INVITE"]);
     net.reply(bob, &second, Sip::status(200).part(INFO, "<mcpttinfo/>"));
     assert_eq!(net.outcome(&sent).code(), 200);
-    assert!(net.servers[0].media.iter().all(|(_, event)| !format!("{event:?}").contains("description: None")));
+    // The answer was in the 183.
+    assert_eq!(net.press(alice, 0).last().unwrap(), "Granted");
+    assert_eq!(net.talk(alice, 2), net.heard(bob));
     net.finish();
 }
 

@@ -1,41 +1,22 @@
-//! Offers and answers, and what the media plane is told.
-
-use mcpttd::unstable::MediaEvent;
+//! Offers and answers.
 
 use crate::harness::*;
 
 fn streams(message: &Message) -> Vec<String> {
     let text = message.part(SDP).unwrap();
     let lines = text.lines().filter(|line| !["v=", "o=", "s=", "t="].iter().any(|start| line.starts_with(start)));
-    lines.map(|line| line.split(";mc_floor_ssrc=").next().unwrap().into()).collect()
+    lines.map(|line| line.split(";mc_floor_ssrc=").next().unwrap().split(";mc_ssrc=").next().unwrap().into()).collect()
 }
 
 fn version(message: &Message) -> u32 {
     message.part(SDP).unwrap().split(' ').nth(2).unwrap().parse().unwrap()
 }
 
-fn events(net: &mut Net, of: &str) -> Vec<String> {
-    let own = net.servers[0].media.extract_if(.., |(id, _)| id.as_str() == uri(of));
-    own.map(|(_, event)| match event {
-        MediaEvent::Joined { user, description, requests_floor, .. } => {
-            format!(
-                "Joined {} {} {requests_floor}",
-                short(user.as_str()),
-                description.unwrap().media().next().unwrap().address().unwrap()
-            )
-        }
-        MediaEvent::Changed { requests_floor, .. } => format!("Changed {requests_floor}"),
-        MediaEvent::Opened { .. } | MediaEvent::Prioritised(_) => format!("{event:?}"),
-        other => format!("{other:?}").split(' ').next().unwrap().into(),
-    })
-    .collect()
-}
-
 #[test]
 fn descriptions_have_our_address_one_codec_and_the_floor_parameters_of_clause_14() {
     let mut net = Net::with(
         1,
-        "media = { address = \"127.0.0.9\", ports = \"30001-30009\" }",
+        "media.address = '127.0.0.9'\nmedia.ports = '30001-30005'",
         &call_directory(r#"priorities = { "sip:alice@HOME" = 4, "sip:bob@HOME" = 7 }"#),
         0,
     );
@@ -54,7 +35,11 @@ fn descriptions_have_our_address_one_codec_and_the_floor_parameters_of_clause_14
     ];
     assert_eq!(
         streams(&response),
-        [&speech[..], &["a=fmtp:MCPTT mc_queueing;mc_priority=4;mc_implicit_request", "m=video 0 RTP/AVP 31"]].concat()
+        [
+            &speech[..],
+            &["a=fmtp:MCPTT mc_queueing;mc_priority=4;mc_granted;mc_implicit_request", "m=video 0 RTP/AVP 31"]
+        ]
+        .concat()
     );
     let invite = net.take_one(bob);
     assert_eq!(streams(&invite), [&speech[..], &["a=fmtp:MCPTT mc_queueing;mc_priority=7"]].concat());
@@ -105,29 +90,4 @@ fn a_group_may_have_its_own_codec_and_a_leg_must_have_that_of_the_call() {
         assert_eq!(net.methods(carol), ["INVITE", "BYE"]);
         assert_eq!(net.ask(carol, call(&[])).code(), 488);
     });
-}
-
-#[test]
-fn the_media_plane_hears_of_every_step() {
-    let mut net = Net::for_calls("");
-    let [alice, bob, chief] = net.clients(["alice", "bob", "chief"]);
-    net.station(chief).answer = Some(486);
-    let asking = description(";mc_implicit_request");
-    let dialog = net.ask(alice, call(&[]).part(SDP, &asking));
-    net.ask(chief, call(&[]).part(SDP, &asking));
-    let joined =
-        ["Joined alice 127.0.1.1:4000 true", "Joined bob 127.0.1.1:4000 false", "Joined chief 127.0.1.1:4000 false"];
-    assert_eq!(events(&mut net, "ops"), [&["Opened { kind: Prearranged, is_broadcast: false }"], &joined[..]].concat());
-    net.ask(chief, register(0));
-    net.ask(alice, reinvite(&dialog, 2, &EMERGENCY).part(SDP, &asking));
-    net.ask(alice, bye(&dialog));
-    assert_eq!(
-        events(&mut net, "ops"),
-        ["Left", "Prioritised(Emergency)", "Changed true", "Changed false", "Left", "Closed"]
-    );
-    assert_eq!(
-        (events(&mut net, "bob"), net.take(bob).len()),
-        (vec!["Bridged".into(), "Bridged".into(), "Unbridged".into()], 3)
-    );
-    net.finish();
 }

@@ -6,7 +6,7 @@ use rsip::services::DigestGenerator;
 use crate::harness::*;
 
 /// Asks, and answers the challenge with rsip's arithmetic.
-fn ask_with_password(net: &mut Net, peer: Peer, request: Sip, password: &str) -> Message {
+pub fn ask_with_password(net: &mut Net, peer: Peer, request: Sip, password: &str) -> Message {
     let challenge = net.ask(peer, request.clone());
     assert_eq!(challenge.code(), 401);
     let nonce = challenge.field("WWW-Authenticate")[0].split('"').nth(3).unwrap().to_owned();

@@ -1,8 +1,6 @@
 //! Calls on regroups and temporary groups, in every layout.
 
 use mcpttd::unstable::body::conference::{self, ConferenceInfo};
-use mcpttd::unstable::body::floor::Talker;
-use mcpttd::unstable::{Identity, MediaEvent};
 
 use crate::harness::*;
 
@@ -101,7 +99,7 @@ fn two_live_calls_are_merged_raised_and_split_again() {
         net.regroup_brigades(chief);
         let merged = net.connect(chief, call_on("storm@C", &[]));
         assert_eq!(merged.verdict(), "200 148 group is regrouped 123 MCPTT session already exists");
-        assert_eq!((net.total(PARTICIPANTS), net.events(|event| matches!(event, MediaEvent::Merged { .. }))), (4.0, 2));
+        assert_eq!((net.total(PARTICIPANTS), net.events("Merged")), (4.0, 2));
         assert!([alice, carol, dave].iter().all(|&peer| net.take(peer).is_empty()));
         net.forget_requests();
 
@@ -295,36 +293,6 @@ fn conference_state_spans_the_constituents_until_the_split() {
 }
 
 #[test]
-fn the_talker_of_a_merged_call_is_reported_to_the_controlling_function() {
-    in_layouts("", &brigades("", ""), |net| {
-        let [chief, _, carol, _] = net.clients(["chief@O", "alice@T", "carol@T", "dave@O"]);
-        net.connect(carol, call_on("rescue@M", &[]));
-        net.regroup_brigades(chief);
-        let id = |name| Identity::parse(&uri(name)).unwrap();
-        let talker = Talker {
-            user: id("carol@T"),
-            is_dual: false,
-            ssrc: 7,
-            priority: 3,
-            may_queue: true,
-            participant_type: "<driver>".into(),
-            references: vec![9],
-            indicator: 0x8000,
-        };
-        net.server("M").set_talkers(id("rescue@M"), vec![talker.clone()]);
-        net.connect(chief, call_on("storm@C", &[]));
-        let events = net.server("C").media.iter().filter(|(group, _)| *group == id("storm@C")).map(|(_, event)| event);
-        let events: Vec<_> = events
-            .filter(|event| matches!(event, MediaEvent::FloorRequested { .. } | MediaEvent::AllAnswered))
-            .collect();
-        assert!(
-            matches!(events[..], [MediaEvent::FloorRequested { talker: told, .. }, MediaEvent::AllAnswered] if *told == talker)
-        );
-        net.connect(chief, storm("remove", &[], &[]));
-    });
-}
-
-#[test]
 fn a_system_that_is_down_costs_its_own_legs_only() {
     for (down, participants) in [("C", 3.0), ("M", 3.0), ("T", 2.0)] {
         let mut net = in_layout("bacde", "", &brigades("", ""), 0);
@@ -357,7 +325,8 @@ fn a_partner_with_trusted_mutual_aid_lists_its_members() {
     net.regroup_brigades(chief);
     net.connect(chief, call_on("storm@C", &[]));
     assert!(
-        net.total(PARTICIPANTS) == 4.0 && net.servers[1].media.iter().all(|(group, _)| group.uri().user != "rescue")
+        net.total(PARTICIPANTS) == 4.0
+            && net.servers[1].media.events.iter().all(|(group, ..)| group.uri().user != "rescue")
     );
     let dialog = net.take_one(carol);
     net.connect(carol, bye(&dialog));

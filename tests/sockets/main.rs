@@ -3,6 +3,7 @@
 mod addresses;
 mod admin;
 mod harness;
+mod media;
 mod process;
 mod regroup;
 mod streams;

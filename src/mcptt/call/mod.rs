@@ -2,7 +2,9 @@
 
 mod content;
 pub mod media;
+pub mod ports;
 mod priority;
+pub mod terms;
 
 use std::sync::Arc;
 
@@ -30,7 +32,7 @@ pub struct Invite {
     pub focus: Option<Arc<str>>,
     /// The session identity that it rejoins.
     pub session: Option<Arc<str>>,
-    /// The way that a client's own request came.
+    /// The way that a client's own request came. Our own focus is told it only if no core or proxy is on that way.
     pub flow: Option<Flow>,
     pub payload: Arc<Payload>,
 }

@@ -1,6 +1,7 @@
 //! An INVITE at the owner of a group or a private call: every check, then a new call or a place in the one that is going
 //! on (6.3.5.2 to 6.3.6, 10.1.1.4.2, 10.1.1.4.5.1, 10.1.1.5.5, 10.1.2.4.1.1, 10.1.2.5.1.8, 11.1.1.4.2, 17.4.2.2, 17.4.4.1.1).
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Session;
@@ -12,11 +13,11 @@ use super::setup::Setup;
 use super::urgency::Wish;
 use crate::directory::{Group, Right};
 use crate::identity::Identity;
-use crate::mcptt::call::media::{self, Terms};
+use crate::mcptt::call::terms::{self, Terms};
 use crate::mcptt::call::{Content, Fate, Invite, Kind, Priority, Step};
 use crate::mcptt::regroup::Constituent;
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Function, Link, Note};
+use crate::mcptt::{Answer, Context, Function, Link, Note, Peer, System};
 use crate::sip::sdp::Sdp;
 use crate::sip::{Status, Token};
 use crate::table::HashSet;
@@ -31,6 +32,8 @@ pub struct Applicant<'a> {
     pub wish: Wish,
     pub role: Role,
     pub link: &'a Link,
+    /// That of a device which has reached us with no core or proxy between.
+    pub source: Option<IpAddr>,
     pub is_rejoin: bool,
     /// The temporary group that it calls through this one.
     pub parent: Option<Parent>,
@@ -75,12 +78,13 @@ impl Session {
         content: &'a Content,
         cx: &mut Context<'_>,
     ) -> Result<(&'a Sdp, Terms), Answer> {
-        let offer = content.sdp.as_ref().ok_or_else(media::not_acceptable)?;
+        let offer = content.sdp.as_ref().ok_or_else(terms::not_acceptable)?;
         let codec = self.policy().and_then(|group| group.codec.as_deref());
-        let terms = Terms::new(offer, codec, cx.service.policy.media, cx.token());
+        let (ports, random) = (&cx.service.policy.media.ports, cx.token());
+        let terms = Terms::new(offer, codec, ports.advertised, ports.any(&self.id, random), random);
         let terms = terms
             .filter(|_| self.call.as_ref().is_none_or(|call| call.terms.accepts(offer)))
-            .ok_or_else(media::not_acceptable)?;
+            .ok_or_else(terms::not_acceptable)?;
         // Neither 11.1.1.4.2 nor 6.3.4.1.4 asks for the tags.
         let is_exempt = Kind::of(&content.info).is_some_and(Kind::is_private) && self.group.is_none()
             || !self.constituents().is_empty();
@@ -110,7 +114,8 @@ impl Session {
         };
         let is_through = invite.to == Function::NonControlling;
         let parent = (is_through && self.group.is_some()).then(|| self.wanted_parent(invite)).transpose()?;
-        let applicant = Applicant { content, offer, wish, role, link, is_rejoin, parent };
+        let source = invite.flow.filter(|_| invite.from.0 == System::Home).map(|flow| flow.remote.ip());
+        let applicant = Applicant { content, offer, wish, role, link, source, is_rejoin, parent };
         let rules = match (&self.call, kind) {
             (Some(call), _) if kind.is_transient() => call.rules.clone(),
             (None, Kind::Adhoc) => self.adhoc_rules(&applicant.wish, cx)?,
@@ -273,7 +278,7 @@ impl Session {
 
     /// Gives an admitted caller its leg, and sets off whatever its request brings about.
     fn enter(&mut self, applicant: &Applicant<'_>, is_first: bool, cx: &mut Context<'_>) {
-        let Applicant { content, offer, wish, role, link, is_rejoin, parent } = applicant;
+        let Applicant { content, offer, wish, role, link, source, is_rejoin, parent } = applicant;
         let Some(call) = self.call.as_deref_mut() else { return };
         let (kind, is_user) = (call.kind, *role == Role::Participant);
         // As with warning 166, an emergency that is going on is not merged into a call without one.
@@ -284,12 +289,20 @@ impl Session {
         }
         // TS 24.380 14.3.5: to join is not to ask for the floor. To raise the call's priority is (6.4).
         let requests_floor =
-            media::requests_floor(offer) && (is_first && kind != Kind::Chat || wish.raised().is_some());
-        let description = call.terms.answer(offer, call.rules.priority(&wish.user), requests_floor, None);
+            terms::requests_floor(offer) && (is_first && kind != Kind::Chat || wish.raised().is_some());
+        let floor = call.floor_terms(link.id, &wish.user, offer, requests_floor, is_first, cx);
+        let access = call.access_to_answer(offer, !is_user || matches!(link.peer, Peer::Sip), *source, cx);
+        let description = call.terms.answer(offer, access.ports, floor, None);
         // A constituent has members of its own to tell of a priority that it finds in the call.
         let epoch = if is_user || call.priority == Priority::Normal { call.epoch } else { 0 };
-        let leg =
-            Leg::new(applicant.party().clone(), *role, (*link).clone(), Standing::Waiting, description.clone(), epoch);
+        let leg = Leg::new(
+            applicant.party().clone(),
+            *role,
+            (*link).clone(),
+            Standing::Waiting,
+            (description.clone(), access),
+            epoch,
+        );
         call.add_leg(Leg {
             headcount: content.headcount.filter(|_| !is_user),
             client: Some(content.info.client.clone().unwrap_or_default()),
@@ -307,7 +320,8 @@ impl Session {
         let invites = is_first && (kind != Kind::Chat || call.is_temporary());
         let denial = self.raise(wish, content, Some(link.id), invites, cx);
         self.link_up(wish, content, cx);
-        let acceptance = Acceptance { answer, offer: (*offer).clone(), requests_floor, info: None }.denying(denial);
+        let acceptance =
+            Acceptance { answer, offer: (*offer).clone(), request: floor.request, info: None }.denying(denial);
         let awaited = if invites { self.required_beside(&wish.user) } else { HashSet::default() };
         let Some(call) = self.call.as_deref_mut() else { return };
         match &mut call.setup {

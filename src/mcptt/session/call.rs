@@ -14,7 +14,9 @@ use crate::body::info::Info;
 use crate::body::settings::AnswerMode;
 use crate::directory::Group;
 use crate::identity::Identity;
-use crate::mcptt::call::media::{MediaEvent, Terms};
+use crate::mcptt::call::media::MediaEvent;
+use crate::mcptt::call::ports::{Access, PortSet};
+use crate::mcptt::call::terms::{self, Terms};
 use crate::mcptt::call::{Commencement, Content, FOCUS_PREFIX, Headcount, Invite, Kind, Payload, Priority, Step};
 use crate::mcptt::{Answer, Context, Function, Note, System};
 use crate::sip::{Status, Token};
@@ -42,15 +44,18 @@ pub struct Call {
     pub news: Content,
     /// What an invitation says, less its offer.
     pub invitation: Content,
-    /// `invitation` with the offer for each floor priority.
-    pub invitations: Vec<(Option<u8>, Arc<Payload>)>,
+    /// `invitation` with the offer for each floor priority and set of ports.
+    pub invitations: Vec<(Option<u8>, PortSet, Arc<Payload>)>,
+    pub offers_to_servers: usize,
     /// TNG3.
     pub expiry: Option<Time>,
     /// The participants at the last review.
     pub present: usize,
     pub is_over: bool,
     /// As the media plane last said.
-    pub talkers: Vec<Talker>,
+    pub talker: Option<Talker>,
+    /// The media plane has been told that the caller is answered.
+    pub has_started: bool,
     /// The temporary group that this call is a part of, and the session identity of its controlling function.
     pub parent: Option<Parent>,
     pub superior: Option<Arc<str>>,
@@ -97,7 +102,13 @@ impl Call {
             ..Content::default()
         }
         .for_mcptt();
-        cx.media(MediaEvent::Opened { kind, is_broadcast: invitation.info.broadcast == Some(true) });
+        cx.media(MediaEvent::Opened(super::media::rules(
+            &rules,
+            kind,
+            &terms,
+            invitation.info.broadcast == Some(true),
+            cx,
+        )));
         Self {
             expiry: Some(cx.now + rules.max_duration),
             conference: Conference::new(rules.id.clone()),
@@ -118,7 +129,9 @@ impl Call {
             invitations: Vec::new(),
             present: 0,
             is_over: false,
-            talkers: Vec::new(),
+            talker: None,
+            has_started: false,
+            offers_to_servers: 0,
             parent: None,
             superior: None,
             seeks_uplink: false,
@@ -170,27 +183,35 @@ impl Call {
         }
         self.legs.reserve(users.len());
         for user in users {
-            let payload = self.invitation_for(self.rules.priority(&user));
-            self.dial(user, Role::Participant, Function::Terminating, payload, cx);
+            let ports = self.ports_to_offer(cx.service.system_of(&user) != System::Home, cx);
+            let payload = self.invitation_for(self.rules.priority(&user), ports);
+            self.dial(user, Role::Participant, Function::Terminating, (payload, ports), cx);
         }
     }
 
-    pub fn dial(&mut self, subject: Identity, role: Role, to: Function, payload: Arc<Payload>, cx: &mut Context<'_>) {
+    pub fn dial(
+        &mut self,
+        subject: Identity,
+        role: Role,
+        to: Function,
+        (payload, ports): (Arc<Payload>, PortSet),
+        cx: &mut Context<'_>,
+    ) {
         let Some(offer) = payload.sdp.clone() else { return };
         let system = function_of(role).map_or_else(|| cx.service.system_of(&subject), |(system, _)| system);
         let (from, focus) = ((System::Home, self.function()), Some(self.name.clone()));
         let link =
             cx.invite(system, Invite { from, to, subject: subject.clone(), focus, session: None, flow: None, payload });
-        self.add_leg(Leg::new(subject, role, link, Standing::Invited, offer, self.epoch));
+        self.add_leg(Leg::new(subject, role, link, Standing::Invited, (offer, Access::shared(ports)), self.epoch));
     }
 
-    pub fn invitation_for(&mut self, priority: Option<u8>) -> Arc<Payload> {
-        let position = self.invitations.iter().position(|(known, _)| *known == priority).unwrap_or_else(|| {
-            self.invitations
-                .push((priority, Content { sdp: Some(self.terms.offer(priority)), ..self.invitation.clone() }.seal()));
-            self.invitations.len() - 1
-        });
-        self.invitations[position].1.clone()
+    pub fn invitation_for(&mut self, priority: Option<u8>, ports: PortSet) -> Arc<Payload> {
+        let known = self.invitations.iter().rfind(|(known, set, _)| (*known, *set) == (priority, ports));
+        known.map(|(.., payload)| payload.clone()).unwrap_or_else(|| {
+            let payload = Content { sdp: Some(self.terms.offer(priority, ports)), ..self.invitation.clone() }.seal();
+            self.invitations.push((priority, ports, payload.clone()));
+            payload
+        })
     }
 
     /// A response to one of our invitations.
@@ -200,6 +221,13 @@ impl Call {
             leg.send(Step::End(None), cx);
             answer = Answer::new(Status::NOT_ACCEPTABLE_HERE);
         }
+        if let Some(access) = answer.details.access.take() {
+            if access.ports != leg.access.ports {
+                leg.description =
+                    terms::relocate(&leg.description, cx.service.policy.media.ports.advertised, access.ports, None);
+            }
+            leg.access = access;
+        }
         let (user, role) = (leg.user.clone(), leg.role);
         leg.headcount = answer.details.headcount.filter(|_| answer.is_success()).and_then(|count| match role {
             Role::Participant => None,
@@ -208,8 +236,7 @@ impl Call {
         });
         self.note_progress(&user, role, &answer, cx);
         if answer.is_success() {
-            let description = answer.details.sdp.take();
-            cx.media(MediaEvent::Joined { leg: id, user: user.clone(), description, requests_floor: false });
+            self.legs.find(id).into_iter().for_each(|leg| self.connect(leg, answer.details.sdp.take(), None, cx));
             self.superior =
                 if let Role::Controller(_) = role { answer.details.focus.take() } else { self.superior.take() };
             self.join(id, cx);
@@ -227,7 +254,7 @@ impl Call {
     pub fn accept(
         &mut self,
         id: Token,
-        Acceptance { mut answer, offer, requests_floor, info }: Acceptance,
+        Acceptance { mut answer, offer, request, info }: Acceptance,
         cx: &mut Context<'_>,
     ) {
         let own = self.headcount();
@@ -238,10 +265,12 @@ impl Call {
             *count = if is_uplink { own } else { *count };
             answer.details.headcount = Some(if is_uplink { own } else { Headcount::default() });
         }
-        cx.media(match is_new {
-            true => MediaEvent::Joined { leg: id, user: leg.user.clone(), description: Some(offer), requests_floor },
-            false => MediaEvent::Changed { leg: id, description: offer, requests_floor },
-        });
+        let Some(leg) = self.legs.find(id) else { return };
+        if is_new {
+            self.connect(leg, Some(offer), request, cx)
+        } else {
+            leg.reconnect(offer, request, cx)
+        }
         leg.answer(leg.labelled(answer, &self.name), cx);
         info.into_iter().for_each(|info| leg.send(Step::Info(info), cx));
         if is_new { self.join(id, cx) } else { self.catch_up(id, cx) }

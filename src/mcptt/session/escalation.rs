@@ -6,7 +6,7 @@ use super::temporary::function_of;
 use super::urgency::{Wish, indicate, refusal};
 use crate::body::info::Info;
 use crate::directory::Right;
-use crate::mcptt::call::media;
+use crate::mcptt::call::terms;
 use crate::mcptt::call::{Change, Content, Kind, Priority, Step};
 use crate::mcptt::{Answer, Context};
 use crate::sip::{Status, Token};
@@ -53,6 +53,7 @@ impl Session {
     ) -> Option<Info> {
         let before = self.urgency.priority();
         let Some(priority) = wish.raised().filter(|&priority| priority >= before) else {
+            self.note_danger(&wish.user, cx);
             self.invite_members(invites, cx);
             let outranked =
                 |peril| indicate(peril, false, wish.kind, indicate(before, true, wish.kind, Info::default()));
@@ -76,6 +77,7 @@ impl Session {
         } else if is_news {
             self.tell(|user| *user != wish.user, news, cx);
         }
+        self.note_danger(&wish.user, cx);
         let is_denied = priority == Priority::Emergency && wish.alert == Some(true) && !alerts;
         is_denied.then(|| indicate(priority, true, wish.kind, Info { alert: Some(false), ..Info::default() }))
     }
@@ -120,7 +122,7 @@ impl Session {
         let (party, neighbour, mut content) =
             (leg.user.clone(), function_of(leg.role), Content::clone(&change.payload));
         content.info.calling_user = content.info.calling_user.filter(|_| neighbour.is_some()).or(Some(party.clone()));
-        let offer = content.sdp.clone().filter(|offer| call.terms.accepts(offer)).ok_or_else(media::not_acceptable)?;
+        let offer = content.sdp.clone().filter(|offer| call.terms.accepts(offer)).ok_or_else(terms::not_acceptable)?;
         let wish = match neighbour {
             Some((system, _)) => Wish::relayed(&content, call.kind, (&party, system), self.policy(), cx)?,
             None => Wish::read(&content, call.kind, self.policy(), cx)?,
@@ -141,12 +143,12 @@ impl Session {
         let denial =
             if ends { self.lower_for(&wish, id, cx) } else { self.raise(&wish, &content, Some(id), false, cx) };
         let Some(call) = self.call.as_deref_mut() else { return Ok(()) };
+        let requests_floor = wish.raised().is_some() && terms::requests_floor(&offer);
+        let floor = call.floor_terms(id, &wish.user, &offer, requests_floor, false, cx);
         let Some(leg) = call.legs.get(id) else { return Ok(()) };
-        let requests_floor = wish.raised().is_some() && media::requests_floor(&offer);
-        leg.description =
-            call.terms.answer(&offer, call.rules.priority(&wish.user), requests_floor, Some(&leg.description));
-        let acceptance =
-            Acceptance { answer: Answer::ok().describing(leg.description.clone()), offer, requests_floor, info: None };
+        leg.description = call.terms.answer(&offer, leg.access.ports, floor, Some(&leg.description));
+        let answer = Answer::ok().describing(leg.description.clone());
+        let acceptance = Acceptance { answer, offer, request: floor.request, info: None };
         let is_checked = (ends || wish.raised().is_some()) && change.method == crate::sip::Method::Invite;
         // If a re-INVITE of ours waits behind this one, the other party's does too, and neither may wait for the other.
         if is_checked && wish.kind.is_private() && leg.changes == 0 {
@@ -157,14 +159,20 @@ impl Session {
         Ok(())
     }
 
-    /// 6.3.3.1.13.4 leaves the policy to us: it is the user's right alone.
+    /// 6.3.3.1.13.4 leaves the policy to us: it is the user's right alone. A neighbour has decided already.
     fn check_lowering(&self, wish: &Wish) -> Result<(), Answer> {
         let priority = self.urgency.priority();
-        if wish.rights.has(match priority {
-            Priority::Emergency if wish.kind.is_private() => Right::CancelPrivateEmergencyCall,
-            Priority::Emergency => Right::CancelGroupEmergency,
-            _ => Right::CancelImminentPeril,
-        }) {
+        let is_early = priority == Priority::Emergency
+            && !wish.kind.is_private()
+            && wish.via.is_none()
+            && self.has_other_talker_in_emergency(&wish.user);
+        if !is_early
+            && wish.rights.has(match priority {
+                Priority::Emergency if wish.kind.is_private() => Right::CancelPrivateEmergencyCall,
+                Priority::Emergency => Right::CancelGroupEmergency,
+                _ => Right::CancelImminentPeril,
+            })
+        {
             return Ok(());
         }
         let alert = (priority == Priority::Emergency && self.cancels_alert(wish)).then_some(true);

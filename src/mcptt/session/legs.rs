@@ -6,6 +6,8 @@ use crate::table::HashMap;
 use smallvec::SmallVec;
 
 use crate::identity::{ClientId, Identity};
+use crate::mcptt::call::media::ImplicitRequest;
+use crate::mcptt::call::ports::Access;
 use crate::mcptt::call::{Headcount, Payload, Step};
 use crate::mcptt::{Answer, Context, Function, Link, System};
 use crate::sip::Token;
@@ -33,7 +35,7 @@ pub struct Acceptance {
     pub answer: Answer,
     /// The participant's own offer.
     pub offer: Sdp,
-    pub requests_floor: bool,
+    pub request: Option<ImplicitRequest>,
     /// The INFO that follows warning 149 (6.3.3.1.18).
     pub info: Option<Arc<Payload>>,
 }
@@ -48,6 +50,7 @@ pub struct Leg {
     pub standing: Standing,
     /// The last description that we sent.
     pub description: Sdp,
+    pub access: Access,
     /// How many changes of the call's priority it has been told of.
     pub epoch: u32,
     /// Our re-INVITEs and UPDATEs that have no final response.
@@ -59,7 +62,14 @@ pub struct Leg {
 }
 
 impl Leg {
-    pub fn new(user: Identity, role: Role, link: Link, standing: Standing, description: Sdp, epoch: u32) -> Self {
+    pub fn new(
+        user: Identity,
+        role: Role,
+        link: Link,
+        standing: Standing,
+        (description, access): (Sdp, Access),
+        epoch: u32,
+    ) -> Self {
         Self {
             user,
             role,
@@ -68,6 +78,7 @@ impl Leg {
             link,
             standing,
             description,
+            access,
             epoch,
             changes: 0,
             headcount: None,
@@ -137,6 +148,10 @@ impl Legs {
 
     pub fn get(&mut self, id: Token) -> Option<&mut Leg> {
         self.by_link.get_mut(&id)
+    }
+
+    pub fn find(&self, id: Token) -> Option<&Leg> {
+        self.by_link.get(&id)
     }
 
     pub fn of(&self, user: &Identity) -> impl Iterator<Item = &Leg> + use<'_> {

@@ -13,6 +13,7 @@ mod group_data;
 mod headcount;
 mod inquiries;
 mod legs;
+mod media;
 mod members;
 mod news;
 mod non_controlling;
@@ -185,7 +186,10 @@ impl Session {
                     leg.standing == Standing::Invited && leg.epoch != call.epoch && answer.status.0 >= 300
                 };
                 let missed = call.legs.get(id).filter(has_missed).map(|leg| (leg.user.clone(), call.news.clone()));
+                let is_urgent = call.priority != Priority::Normal && answer.is_success();
+                let newcomer = call.legs.get(id).filter(|_| is_urgent).map(|leg| leg.user.clone());
                 call.answered(id, answer, cx);
+                newcomer.iter().for_each(|user| self.note_danger(user, cx));
                 if let Some((user, news)) = missed {
                     self.tell(|other| *other == user, Content { priority: None, ..news }, cx);
                 }
@@ -238,6 +242,7 @@ impl Session {
             }
             call.review_headcount(cx);
             call.review_tally(cx);
+            call.review_start(cx);
             return call.review_feeds(cx);
         }
         if call.adhoc.is_some() {
@@ -294,7 +299,7 @@ impl Machine for Session {
                 Some(Errand::Relaying(responder)) => cx.answer(responder, answer),
                 _ => self.inquiry_answered(id, answer, cx),
             },
-            Input::Floor(talkers) => self.call.iter_mut().for_each(|call| call.talkers = talkers.clone()),
+            Input::Floor(report) => self.call.iter_mut().for_each(|call| call.hear_floor(report.clone())),
             Input::Signal(id, signal) if self.errand.iter().any(|errand| errand.has(id)) => self.resolved(&signal, cx),
             Input::Watch(watch, link) => {
                 self.watch(*watch, &link, cx).unwrap_or_else(|refusal| cx.signal(&link, Signal::Refused(refusal)))

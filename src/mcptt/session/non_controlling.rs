@@ -16,6 +16,7 @@ use crate::body::list::ResourceList;
 use crate::directory::Group;
 use crate::identity::Identity;
 use crate::mcptt::call::media::MediaEvent;
+use crate::mcptt::call::terms::FloorTerms;
 use crate::mcptt::call::{Content, Invite, Kind, Priority, Step};
 use crate::mcptt::service::MutualAid;
 use crate::mcptt::warning::Warning;
@@ -83,21 +84,22 @@ impl Session {
         }
         call.subordinate(Some(parent.clone()));
         call.superior = invite.focus.clone();
-        let description = call.terms.answer(offer, None, false, None);
+        let access = call.access_to_answer(offer, true, None, cx);
+        let description = call.terms.answer(offer, access.ports, FloorTerms::default(), None);
         let leg = Leg::new(
             parent.id,
             Role::Controller(controller),
             link.clone(),
             Standing::Waiting,
-            description.clone(),
+            (description.clone(), access),
             call.epoch,
         );
         call.add_leg(Leg { headcount: content.headcount, ..leg });
-        let floor_state = if call.talkers.is_empty() { "floor-idle" } else { FLOOR_TAKEN };
+        let floor_state = if call.talker.is_none() { "floor-idle" } else { FLOOR_TAKEN };
         let mut acceptance = Acceptance {
             answer: Answer::ok().describing(description),
             offer: offer.clone(),
-            requests_floor: false,
+            request: None,
             info: None,
         };
         let info =
@@ -169,7 +171,8 @@ impl Session {
             session_type: Some(parent.rules.as_ref().map_or(call.kind, |rules| rules.kind.into()).name().into()),
             ..call.invitation.info.clone()
         };
-        let (sdp, referred_by) = (Some(call.terms.offer(None)), request.referred_by.clone());
+        let ports = call.ports_to_offer(true, cx);
+        let (sdp, referred_by) = (Some(call.terms.offer(None, ports)), request.referred_by.clone());
         let content = Content {
             info,
             sdp,
@@ -178,7 +181,7 @@ impl Session {
             is_regrouped: false,
             ..call.invitation.clone()
         };
-        call.dial(parent.id, Role::Controller(parent.controller), Function::Controlling, content.seal(), cx);
+        call.dial(parent.id, Role::Controller(parent.controller), Function::Controlling, (content.seal(), ports), cx);
     }
 }
 
@@ -208,13 +211,13 @@ impl Call {
     /// The leg to the controlling function is up. It is told who holds the floor here (6.3.4.1.3).
     pub fn merged(&self, cx: &mut Context<'_>) {
         let Some(leg) = self.uplink() else { return };
-        if !self.talkers.is_empty() {
+        if let Some(talker) = &self.talker {
             let info = Info {
                 request_uri: Some(leg.user.clone()),
                 calling_group: Some(self.rules.id.clone()),
                 ..Info::default()
             };
-            leg.send(Step::Info(Content { info, talkers: self.talkers.clone(), ..Content::default() }.seal()), cx);
+            leg.send(Step::Info(Content { info, talkers: vec![talker.clone()], ..Content::default() }.seal()), cx);
         }
         cx.media(MediaEvent::Merged { leg: leg.link.id });
     }

@@ -7,7 +7,8 @@ use super::call::Call;
 use super::legs::{Acceptance, Leg, Standing};
 use crate::body::info::Info;
 use crate::identity::Identity;
-use crate::mcptt::call::media::{MediaEvent, Terms};
+use crate::mcptt::call::media::MediaEvent;
+use crate::mcptt::call::terms::Terms;
 use crate::mcptt::call::{Change, Content, Kind, Payload, Priority, Step};
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Context};
@@ -116,8 +117,10 @@ impl Call {
         } else if let Some(held) = leg.held.take() {
             return self.accept(id, *held, cx);
         }
-        if let Some(description) = answer.details.sdp.filter(|_| answer.status.is_success()) {
-            cx.media(MediaEvent::Changed { leg: id, description, requests_floor: false });
+        if let Some((description, leg)) =
+            answer.details.sdp.filter(|_| answer.status.is_success()).zip(self.legs.find(id))
+        {
+            leg.reconnect(description, None, cx);
         }
     }
 }

@@ -42,19 +42,12 @@ impl Call {
 
     /// Invites the non-controlling function of each constituent that has no leg.
     pub fn invite_constituents(&mut self, cx: &mut Context<'_>) {
-        let Some(invitation) = self.is_temporary().then(|| self.invitation_for(None)) else { return };
-        let payload = Content { headcount: Some(Headcount::default()), ..Content::clone(&invitation) }.seal();
-        for group in self
-            .rules
-            .clone()
-            .constituents
-            .iter()
-            .filter(|group| !self.served_here.contains(*group))
-            .collect::<Vec<_>>()
-        {
-            if !self.legs.has(group) {
-                let (payload, system) = (payload.clone(), cx.service.system_of(group));
-                self.dial(group.clone(), Role::Constituent(system), Function::NonControlling, payload, cx);
+        for group in &self.rules.clone().constituents {
+            if !self.served_here.contains(group) && !self.legs.has(group) {
+                let (ports, system) = (self.ports_to_offer(true, cx), cx.service.system_of(group));
+                let invitation = Content::clone(&self.invitation_for(None, ports));
+                let payload = Content { headcount: Some(Headcount::default()), ..invitation }.seal();
+                self.dial(group.clone(), Role::Constituent(system), Function::NonControlling, (payload, ports), cx);
                 self.owes_tally = true;
             }
         }

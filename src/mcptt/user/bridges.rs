@@ -6,6 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::User;
+use super::anchorage::Anchorage;
 use super::memberships::Implicit;
 use crate::body::info::Info;
 use crate::identity::Identity;
@@ -54,6 +55,7 @@ pub struct Bridge {
     pub unreliable_offer: Option<Sdp>,
     /// An answer that came in a provisional response, and that the final one need not repeat.
     pub early_answer: Option<Sdp>,
+    pub anchorage: Option<Box<Anchorage>>,
 }
 
 impl Mapping {
@@ -69,7 +71,7 @@ impl Mapping {
 
 impl Bridge {
     pub fn new(mapping: Mapping, phase: Phase, focus: Link, clients: SmallVec<[(Link, Token); 1]>) -> Self {
-        Self { mapping, phase, focus, clients, unreliable_offer: None, early_answer: None }
+        Self { mapping, phase, focus, clients, unreliable_offer: None, early_answer: None, anchorage: None }
     }
 
     pub fn is_calling(&self) -> bool {
@@ -84,10 +86,19 @@ impl Bridge {
         cx.step(&self.focus, Function::Participating, step);
     }
 
-    fn tell_client(&self, step: Step, cx: &mut Context<'_>) {
-        if let Some((link, _)) = self.clients.first() {
-            cx.step(link, Function::Participating, step);
+    /// Passes a step of the client or of the focus to the other.
+    fn pass(&mut self, mut step: Step, is_clients: bool, cx: &mut Context<'_>) {
+        if let Some(anchorage) = &mut self.anchorage {
+            anchorage.pass_step(&mut step, is_clients, cx);
+            if let Step::Answer(answer) | Step::Changed(answer) = &step
+                && answer.status.is_final()
+                && matches!(self.phase, Phase::Established)
+            {
+                anchorage.conclude(self.focus.id, answer.is_success(), cx);
+            }
         }
+        let receiver = if is_clients { Some(&self.focus) } else { self.clients.first().map(|(link, _)| link) };
+        receiver.into_iter().zip([step]).for_each(|(link, step)| cx.step(link, Function::Participating, step));
     }
 
     /// The answer as we pass it on: under our session identity, and without the keys of the floor (10.1.1.3.1.1).
@@ -143,9 +154,10 @@ impl User {
             (Step::Change(change), true) => {
                 match bridge.unreliable_offer.clone().filter(|_| change.method == Method::Update) {
                     // The client could not take this until the focus has answered it, and the focus is waiting for this.
-                    Some(offer) => bridge.tell_focus(Step::Changed(Answer::ok().describing(offer)), cx),
-                    None => bridge.tell_client(
+                    Some(offer) => bridge.pass(Step::Changed(Answer::ok().describing(offer)), true, cx),
+                    None => bridge.pass(
                         Step::Change(Change { payload: for_client(change.payload), is_patient: true, ..change }),
+                        false,
                         cx,
                     ),
                 }
@@ -159,17 +171,14 @@ impl User {
                 let payload = self.vouched(&change.payload).seal();
                 let bridge = &mut self.bridges[position];
                 bridge.unreliable_offer = payload.sdp.clone().filter(|_| !payload.supports_reliable);
-                bridge.tell_focus(Step::Change(Change { payload, is_patient: false, ..change }), cx);
+                bridge.pass(Step::Change(Change { payload, is_patient: false, ..change }), true, cx);
             }
             (Step::Changed(answer), is_from_focus) => {
-                if answer.is_success() {
-                    cx.media(MediaEvent::Bridged { leg: bridge.focus.id });
-                }
                 bridge.unreliable_offer.take_if(|_| is_from_focus && answer.status.is_final());
                 let step = Step::Changed(bridge.relabel(answer, is_from_focus));
-                if is_from_focus { bridge.tell_client(step, cx) } else { bridge.tell_focus(step, cx) }
+                bridge.pass(step, !is_from_focus, cx);
             }
-            (Step::Info(payload), true) => bridge.tell_client(Step::Info(payload), cx),
+            (Step::Info(payload), true) => bridge.pass(Step::Info(payload), false, cx),
             (Step::Info(_), false) => {}
         }
     }
@@ -192,10 +201,9 @@ impl User {
             }
             (bridge.phase, bridge.mapping.session, bridge.unreliable_offer) =
                 (Phase::Established, answer.details.focus.clone().filter(|_| !bridge.mapping.kind.is_private()), None);
-            cx.media(MediaEvent::Bridged { leg: bridge.focus.id });
         }
         let answer = bridge.relabel(answer, true);
-        bridge.tell_client(Step::Answer(answer), cx);
+        bridge.pass(Step::Answer(answer), false, cx);
         if status.0 >= 300 {
             self.drop_bridge(position, cx);
         }
@@ -211,7 +219,7 @@ impl User {
                 cx.step(&link, Function::Participating, Step::End(None));
             }
             bridge.phase = Phase::Established;
-            cx.media(MediaEvent::Bridged { leg: bridge.focus.id });
+            answer.details.access = Anchorage::select(&mut bridge.anchorage, id);
         } else if status.is_final() {
             bridge.clients.retain(|(link, _)| link.id != id);
             // RFC 3261 16.7: a 6xx speaks for every device of the user.
@@ -230,7 +238,7 @@ impl User {
             answer.status = Status::TEMPORARILY_UNAVAILABLE;
         }
         answer.details.sdp.take_if(|_| !status.is_final());
-        bridge.tell_focus(Step::Answer(answer), cx);
+        bridge.pass(Step::Answer(answer), true, cx);
         if status.0 >= 300 {
             self.drop_bridge(position, cx);
         }
@@ -254,11 +262,11 @@ impl User {
     }
 
     pub(super) fn drop_bridge(&mut self, position: usize, cx: &mut Context<'_>) {
-        let Bridge { mapping, phase, focus, .. } = self.bridges.swap_remove(position);
+        let Bridge { mapping, phase, focus, anchorage, .. } = self.bridges.swap_remove(position);
         match phase {
             Phase::Calling(Some(implicit), _) => self.memberships.conclude(*implicit, None, cx.now),
-            Phase::Established => cx.media(MediaEvent::Unbridged { leg: focus.id }),
-            Phase::Calling(None, _) | Phase::Ringing { .. } => {}
+            Phase::Established if anchorage.is_some() => cx.media(MediaEvent::Unbridged { leg: focus.id }),
+            _ => {}
         }
         if mapping.session.is_some() {
             self.past_sessions.retain(|past| past.group != mapping.group);

@@ -2,6 +2,7 @@
 
 mod affiliation;
 mod aliases;
+mod anchorage;
 mod bridges;
 mod devices;
 mod memberships;

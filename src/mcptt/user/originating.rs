@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use super::User;
+use super::anchorage::Anchorage;
 use super::bridges::{Bridge, Mapping, Phase};
 use super::memberships::Implicit;
 use super::terminating::MAX_BRIDGES;
+use super::{Device, User};
 use crate::body::info::Info;
 use crate::directory::{Group, GroupKind, Right};
 use crate::identity::{ClientId, Identity};
-use crate::mcptt::call::media::{self, SPEECH_CODEC};
+use crate::mcptt::call::terms::{self, SPEECH_CODEC};
 use crate::mcptt::call::{Content, Fate, Invite, Kind, Payload, Step};
 use crate::mcptt::request::Purpose;
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Context, Cookie, Function, Link, Note, Request, Responder, System};
-use crate::sip::{Flow, Status};
+use crate::sip::{Flow, Status, Token};
 
 impl User {
     /// What a client says, with what only its participating function may say about it.
@@ -93,10 +94,10 @@ impl User {
         let is_unknown = mapping.system != System::Home && !kind.is_private() || self.regroup(&mapping.group).is_some();
         let is_offered = |offer| {
             is_unknown
-                || own_codec.as_deref().into_iter().chain([SPEECH_CODEC]).any(|codec| media::offers(offer, codec))
+                || own_codec.as_deref().into_iter().chain([SPEECH_CODEC]).any(|codec| terms::offers(offer, codec))
         };
         if !content.sdp.as_ref().is_some_and(is_offered) {
-            return Err(media::not_acceptable());
+            return Err(terms::not_acceptable());
         }
         self.check_limit(&content.info, &mapping, cx)?;
         if kind == Kind::Adhoc && mapping.session.is_none() && !self.profile.rights.has(Right::AdhocGroupCall) {
@@ -108,8 +109,8 @@ impl User {
         content.info.client = Some(client);
         self.note_private_call(&content);
         let unreliable_offer = content.sdp.clone().filter(|_| !content.supports_reliable);
-        let (focus, phase) = self.dial(&mapping, content, cx)?;
-        let bridge = Bridge::new(mapping, phase, focus, [(link.clone(), sequence)].into());
+        let flow = self.devices[device].direct_flow().and(invite.flow);
+        let bridge = self.dial(mapping, content, (link.clone(), sequence), flow, cx)?;
         self.bridges.push(Bridge { unreliable_offer, ..bridge });
         Ok(())
     }
@@ -160,9 +161,16 @@ impl User {
         }
     }
 
-    /// Sends the INVITE on, with the affiliation that it implies (6.3.2.1.3, 6.3.2.1.10).
-    fn dial(&mut self, mapping: &Mapping, mut content: Content, cx: &mut Context<'_>) -> Result<(Link, Phase), Answer> {
-        let Mapping { group, constituent, kind, system, session, .. } = mapping;
+    /// Sends the INVITE on, with the affiliation that it implies (6.3.2.1.3, 6.3.2.1.10). `flow` is that of a direct device.
+    fn dial(
+        &mut self,
+        mapping: Mapping,
+        mut content: Content,
+        caller: (Link, Token),
+        flow: Option<Flow>,
+        cx: &mut Context<'_>,
+    ) -> Result<Bridge, Answer> {
+        let Mapping { group, constituent, kind, system, session, .. } = &mapping;
         let may = |asked: Option<bool>, right| asked == Some(true) && self.profile.rights.has(right);
         let is_urgent = may(content.info.emergency, Right::EmergencyGroupCall)
             || may(content.info.imminent_peril, Right::ImminentPerilCall);
@@ -173,11 +181,19 @@ impl User {
         content.referred_by = constituent.as_ref().map(|_| self.profile.public_identity.clone());
         let to =
             if constituent.is_some() && session.is_none() { Function::NonControlling } else { Function::Controlling };
-        let (from, payload) = ((System::Home, Function::Participating), content.seal());
+        let (from, mut payload) = ((System::Home, Function::Participating), content.seal());
         let request = (constituent.is_none() && !kind.is_transient()).then(|| payload.clone());
-        let invite =
-            Invite { from, to, subject: group.clone(), focus: None, session: session.clone(), flow: None, payload };
-        Ok((cx.invite(*system, invite), Phase::Calling(implicit.map(Box::new), request)))
+        let mut anchorage = None;
+        if let Some(offer) =
+            payload.sdp.as_ref().filter(|_| *system != System::Home && cx.service.policy.media.is_relayed)
+        {
+            let source = flow.map(|flow| flow.remote.ip());
+            let own = anchorage.insert(Anchorage::calling(&self.profile.id, caller.0.id, offer, source, cx));
+            payload = Content { sdp: Some(own.pass(offer, true, cx)), ..Content::clone(&payload) }.seal();
+        }
+        let invite = Invite { from, to, subject: group.clone(), focus: None, session: session.clone(), flow, payload };
+        let (focus, phase) = (cx.invite(*system, invite), Phase::Calling(implicit.map(Box::new), request));
+        Ok(Bridge { anchorage, ..Bridge::new(mapping, phase, focus, [caller].into()) })
     }
 
     /// What the client is to hear of a refusal. With none, the call has been sent on to the constituent of a 302.
@@ -196,12 +212,14 @@ impl User {
                     (Kind::of(&info).filter(|kind| !kind.is_transient()).unwrap_or(mapping.kind), mapping.clone());
                 let mut content = Content::clone(&request);
                 content.info.session_type = Some(kind.name().into());
+                let caller = clients[0].clone();
+                let flow = self.devices.iter().find(|device| device.sequence == caller.1).and_then(Device::direct_flow);
                 let redirected = owner(&constituent, cx).and_then(|system| {
                     let mapping = Mapping { constituent: Some(constituent), kind, system, session: None, ..mapping };
-                    Ok((self.dial(&mapping, content, cx)?, mapping))
+                    self.dial(mapping, content, caller, flow, cx)
                 });
                 let bridge = &mut self.bridges[position];
-                redirected.map(|found| ((bridge.focus, bridge.phase), bridge.mapping) = found).err()
+                redirected.map(|new| *bridge = Bridge { unreliable_offer: bridge.unreliable_offer.take(), ..new }).err()
             }
             // 11.1.1.4.2 step 8a: the client is to call the holder of the alias, through us.
             (Status::MULTIPLE_CHOICES, _) => {

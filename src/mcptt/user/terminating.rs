@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::anchorage::Anchorage;
 use super::bridges::{Bridge, Mapping, Phase, for_client};
 use super::{Device, User};
 use crate::body::info::Info;
@@ -104,6 +105,7 @@ impl User {
             Mapping { constituent, ..Mapping::new(group, kind, system, focus.filter(|_| !kind.is_private()), cx) };
         let payload = for_client(payload);
         let (mut clients, mut is_unconfirmed) = (SmallVec::new(), false);
+        let mut anchorage = Anchorage::invited(&self.profile.id, system, payload.sdp.as_ref(), cx);
         for device in self.devices_in(mapping.owner()) {
             let own = device
                 .settings
@@ -116,13 +118,14 @@ impl User {
             is_unconfirmed |= commencement
                 .is_some_and(|asked| asked.mode == AnswerMode::Automatic && (asked.is_privileged || own == asked.mode));
             let id = cx.token();
+            let relocated = Anchorage::ring(&mut anchorage, id, device, system, &payload, cx);
             let invitation = render::invite_device(
                 cx.service,
                 &device.target,
                 &self.profile.id,
                 &mapping.name,
                 commencement,
-                &payload,
+                relocated.as_ref().unwrap_or(&payload),
             );
             cx.effects.push(Effect::Ring(id, Box::new(invitation)));
             clients.push((Link { id, peer: Peer::Sip }, device.sequence));
@@ -136,12 +139,8 @@ impl User {
             cx.step(&link, Function::Participating, Step::Answer(progress));
         }
         self.bridges.reserve_exact(1);
-        self.bridges.push(Bridge::new(
-            mapping,
-            Phase::Ringing { is_unconfirmed, no_answer: no_answer.map(|due| (due, payload)) },
-            link,
-            clients,
-        ));
+        let phase = Phase::Ringing { is_unconfirmed, no_answer: no_answer.map(|due| (due, payload)) };
+        self.bridges.push(Bridge { anchorage, ..Bridge::new(mapping, phase, link, clients) });
         self.deadline = earliest([self.deadline, no_answer]);
     }
 

@@ -114,9 +114,9 @@ pub fn in_each_layout<const N: usize>(rules: &str, names: [&str; N], flow: impl 
 }
 
 pub fn description(floor: &str) -> String {
-    let speech = "m=audio 4000 RTP/AVP 8 97\r\ni=speech\r\na=rtpmap:8 PCMA/8000\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 octet-align=1\r\na=ptime:20\r\na=rtcp:4001\r\n";
+    let speech = "m=audio $VOICE RTP/AVP 8 97\r\ni=speech\r\na=rtpmap:8 PCMA/8000\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 octet-align=1\r\na=ptime:20\r\na=rtcp:$RTCP\r\n";
     format!(
-        "v=0\r\no=- 1 1 IN IP4 127.0.1.1\r\ns=-\r\nc=IN IP4 127.0.1.1\r\nt=0 0\r\n{speech}m=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_queueing{floor}\r\n"
+        "v=0\r\no=- 1 1 IN IP4 127.0.1.1\r\ns=-\r\nc=IN IP4 $HOST\r\nt=0 0\r\n{speech}m=application $FLOOR udp MCPTT\r\na=fmtp:MCPTT mc_queueing{floor}\r\n"
     )
 }
 

@@ -5,13 +5,15 @@ mod capture;
 mod layouts;
 mod network;
 mod peer;
+mod radio;
 mod requests;
 
 pub use calls::*;
 pub use layouts::*;
 pub use mcpttd::unstable::sip::{Message, Name};
-pub use network::{Link, Net, address_of};
+pub use network::{Link, Net, Sending, address_of};
 pub use peer::{Peer, Sent};
+pub use radio::*;
 pub use requests::*;
 
 use mcpttd::unstable::body::info::Info;
@@ -140,4 +142,11 @@ impl Inspect for Message {
         all.sort();
         all
     }
+}
+
+/// Those of a random test, unless `MCPTTD_SEEDS` names others.
+pub fn seeds(usual: &str) -> std::ops::Range<u64> {
+    let seeds = std::env::var("MCPTTD_SEEDS").unwrap_or(usual.into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    first.parse().unwrap()..end.parse().unwrap()
 }

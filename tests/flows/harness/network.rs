@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mcpttd::unstable::sip::{Flow, Transport};
-use mcpttd::unstable::{Leftovers, MediaEvent, Simulation, Time};
+use mcpttd::unstable::{Leftovers, Simulation, Time};
 
 use super::peer::Station;
 use super::{DIRECTORY, capture, system};
@@ -20,6 +20,7 @@ shards = 3
 directory = ["directory.toml"]
 sip.listen = ["udp:OWN:5060", "tcp:OWN:5060"]
 sip.trusted = ["127.0.1.0/24"]
+media.floor.hang_time = "1000h"
 partner = [PARTNERS]
 "#;
 
@@ -44,6 +45,9 @@ pub struct Datagram {
     pub bytes: Bytes,
 }
 
+/// From, to, and the packet.
+pub type Sending = (SocketAddr, SocketAddr, Vec<u8>);
+
 pub struct Net {
     pub now: Time,
     pub link: Link,
@@ -53,6 +57,8 @@ pub struct Net {
     pub random: fastrand::Rng,
     /// a.example at 127.0.0.1, and perhaps b.example at 127.0.0.2, and so on.
     pub servers: Vec<Simulation>,
+    /// All media that servers have sent, in order.
+    pub media_sent: Vec<Sending>,
     pub(super) stations: Vec<Station>,
     in_flight: BTreeMap<(Time, u64), Datagram>,
     pub(super) serial: u64,
@@ -98,6 +104,7 @@ impl Net {
             is_input_damaged: false,
             random,
             servers: servers.collect(),
+            media_sent: Vec::new(),
             stations: Vec::new(),
             in_flight,
             serial: 0,
@@ -179,6 +186,11 @@ impl Net {
                 capture::check(&datagram.bytes, self.is_input_damaged);
                 self.transmit(datagram);
             }
+            for (from, to, bytes) in std::mem::take(&mut self.servers[index].media.sent) {
+                capture::keep_floor(&bytes);
+                self.media_sent.push((from, to, bytes.clone()));
+                self.transmit(Datagram { from, to, transport: Transport::Udp, bytes: bytes.into() });
+            }
         }
     }
 
@@ -193,6 +205,8 @@ impl Net {
             {
                 let flow = Flow { transport, listener: listener as u8, local: to.ip(), remote, connection: None };
                 return server.receive(datagram.bytes, flow, self.now);
+            } else if server.media.receive(to, remote, &datagram.bytes, self.now) {
+                return;
             }
         }
         self.deliver_to_peer(datagram);
@@ -208,13 +222,9 @@ impl Net {
         self.servers.iter().map(|server| Self::sum(server, series)).sum()
     }
 
-    pub fn server(&mut self, place: &str) -> &mut Simulation {
-        &mut self.servers[usize::from(system(place).as_bytes()[0] - b'a')]
-    }
-
     /// How many such events the media planes of all servers have had.
-    pub fn events(&self, is_counted: impl Fn(&MediaEvent) -> bool) -> usize {
-        self.servers.iter().flat_map(|server| &server.media).filter(|(_, event)| is_counted(event)).count()
+    pub fn events(&self, name: &str) -> usize {
+        self.servers.iter().flat_map(|server| &server.media.events).filter(|(_, event, _)| event == name).count()
     }
 
     fn sum(server: &Simulation, series: &str) -> f64 {

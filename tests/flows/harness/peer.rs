@@ -9,7 +9,7 @@ use mcpttd::unstable::Time;
 use mcpttd::unstable::sip::{Message, Method, Name, Transport};
 
 use super::network::Datagram;
-use super::{Inspect, Net, SDP, Sip, address_of, description, register, short, uri};
+use super::{Inspect, Net, Radio, SDP, Sip, address_of, description, register, short, uri};
 
 const RETRANSMISSION: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(70);
@@ -26,6 +26,9 @@ pub struct Station {
     pub address: SocketAddr,
     pub server: SocketAddr,
     pub has_tcp: bool,
+    pub radio: Radio,
+    /// What its answers add to `mc_queueing`.
+    pub floor_parameters: &'static str,
     /// The status that it answers with at once. With none, the test answers or nobody does.
     pub answer: Option<u16>,
     /// It answers a new INVITE with 180 alone, and leaves the rest to the test.
@@ -83,6 +86,8 @@ impl Net {
             address,
             server,
             has_tcp: false,
+            radio: Radio::new(address, self.stations.len()),
+            floor_parameters: "",
             answer: Some(200),
             rings: false,
             acknowledges: true,
@@ -194,7 +199,7 @@ impl Net {
         let (station, code) = (&mut self.stations[peer.0], response.code());
         let is_invite = request.method() == Some(Method::Invite);
         if code / 100 == 2 && request.part(SDP).is_some() {
-            response = response.or_part(SDP, description(""));
+            response = response.or_part(SDP, description(station.floor_parameters));
         }
         let bytes = response.render_response(station, request).into();
         let (way_back, is_answered) = station.served.get_mut(&transaction(request)).unwrap();
@@ -219,7 +224,10 @@ impl Net {
     }
 
     pub(super) fn deliver_to_peer(&mut self, datagram: Datagram) {
-        let Some(position) = self.stations.iter().position(|station| station.address == datagram.to) else { return };
+        let Some(position) = self.stations.iter().position(|station| station.address == datagram.to) else {
+            self.stations.iter_mut().any(|station| station.radio.hear(&datagram, self.now));
+            return;
+        };
         let Ok(message) = Message::parse(datagram.bytes.clone()) else { return };
         let (peer, key) = (Peer(position), transaction(&message));
         let station = &mut self.stations[position];
@@ -239,6 +247,7 @@ impl Net {
     fn take_request(&mut self, peer: Peer, request: Message) {
         let station = &mut self.stations[peer.0];
         station.inbox.push(request.clone());
+        station.radio.tune(&request);
         station.note_bye(&request);
         let is_new_call = request.method() == Some(Method::Invite) && request.tag(Name::To).is_none();
         station.ringing.extend(is_new_call.then(|| (request.call_id().to_owned(), request.clone())));
@@ -260,6 +269,7 @@ impl Net {
         let known = station.responses.entry(key).or_default();
         let is_new = known.iter().all(|earlier| earlier.head() != response.head());
         known.extend(is_new.then(|| response.clone()));
+        is_new.then(|| station.radio.tune(&response));
         let request = match (code, response.header(Name::RSeq)) {
             _ if !is_to_invite || !station.acknowledges => return,
             (300.., _) => Sip::beside(&response, "ACK"),

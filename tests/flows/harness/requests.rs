@@ -1,4 +1,4 @@
-//! Messages as text, written with none of the server's own code. `$USER`, `$DOMAIN` and `$ADDRESS` are the sender's.
+//! Messages as text, written with none of the server's own code. `$USER`, `$ADDRESS` and the like are the sender's.
 
 use super::peer::Station;
 use super::{Message, Name, address_of, uri};
@@ -157,10 +157,15 @@ impl Sip {
     fn text(&self, start_line: String, usual: &[(&str, String)], sender: &Station) -> String {
         let place = ["b", "c", "d", "e"].into_iter().find(|place| address_of(place) == sender.server.ip());
         let domain = &format!("{}.example", place.unwrap_or("a"));
+        let media = sender.radio.signalled;
         let fill = |text: &str| {
             text.replace("$USER", &sender.identity)
                 .replace("$DOMAIN", domain)
                 .replace("$ADDRESS", &sender.address.to_string())
+                .replace("$HOST", &media.ip().to_string())
+                .replace("$VOICE", &media.port().to_string())
+                .replace("$RTCP", &(media.port() + 1).to_string())
+                .replace("$FLOOR", &(media.port() + 2).to_string())
         };
         let (content_type, body) = match &self.parts[..] {
             [] => ("", String::new()),

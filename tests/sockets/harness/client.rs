@@ -11,6 +11,8 @@ pub struct Client {
     pub link: Link,
     pub contact: String,
     pub password: &'static str,
+    /// What it answers an offer with.
+    pub description: String,
     /// Every digest response that it has sent.
     pub proofs: Vec<String>,
     user: String,
@@ -27,7 +29,18 @@ impl Client {
         let contact = format!("sip:{user}@{};transport={}", link.local(), link.transport().name());
         let (proofs, sequence, inbox, seen_branches) = Default::default();
         let (user, domain) = (user.into(), domain.into());
-        Self { link, contact, password: PASSWORD, proofs, user, domain, sequence, inbox, seen_branches }
+        Self {
+            link,
+            contact,
+            password: PASSWORD,
+            description: DESCRIPTION.into(),
+            proofs,
+            user,
+            domain,
+            sequence,
+            inbox,
+            seen_branches,
+        }
     }
 
     pub fn new(transport: Transport, server: SocketAddr, name: &str) -> Self {
@@ -149,7 +162,7 @@ impl Client {
         }
         let tag = if to.contains(";tag=") { "" } else { ";tag=client" };
         let (fields, body) = match invite {
-            Some(_) => (format!("Contact: <{}>\r\nContent-Type: {SDP}\r\n", self.contact), DESCRIPTION),
+            Some(_) => (format!("Contact: <{}>\r\nContent-Type: {SDP}\r\n", self.contact), &*self.description),
             None => Default::default(),
         };
         self.link.send(&format!(

@@ -25,11 +25,13 @@ pub const USERS: usize = 16;
 pub const PASSWORD: &str = "correct-horse-battery";
 pub const LOOPBACK: [&str; 2] = ["udp:127.0.0.1:0", "tcp:127.0.0.1:0"];
 
-/// `more` may hold further dotted keys, then tables.
+/// `more` may hold further dotted keys, then tables. Media is relayed only if it has a key about that, since
+/// [`DESCRIPTION`] names ports that are not ours.
 pub fn settings(domain: &str, listeners: &[&str], more: &str) -> String {
+    let relay = if more.contains("media.") { "" } else { "media.relay = false\n" };
     format!(
         "domain = '{domain}'\nshards = {SHARDS}\ndirectory = ['directory.toml']\n\
-         sip.listen = {listeners:?}\nhttp.listen = '127.0.0.1:0'\n{more}"
+         sip.listen = {listeners:?}\nhttp.listen = '127.0.0.1:0'\n{relay}{more}"
     )
 }
 
