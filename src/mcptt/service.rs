@@ -45,7 +45,7 @@ impl Identities {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum System {
     Home,
     /// A position in [`Service::partners`].

@@ -6,9 +6,9 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::floor::Claim;
-use super::floor::message::{Denial, Field, Indicator, Kind, Message, Revocation, Track};
+use super::floor::message::{Denial, Field, Indicator, Kind, MAX_REFERENCES, Message, Revocation, Track};
 use super::output::{Count, Discard, Output};
-use super::packet;
+use super::packet::{self, Allowance};
 use super::path::Path;
 use super::prelude::Prelude;
 use crate::identity::Identity;
@@ -43,6 +43,8 @@ pub struct Member {
     pub is_lagging: bool,
     /// 'U: not permitted but sends media': when T8 ends, and how many more times it is told.
     pub scolding: Option<(Time, u8)>,
+    /// Of floor messages.
+    pub allowance: Allowance,
 }
 
 impl Member {
@@ -102,9 +104,7 @@ impl Audience {
     }
 
     pub fn remove(&mut self, seat: Seat) -> Member {
-        if let Some(prelude) = self.prelude.as_mut().filter(|_| self.members[seat.0 as usize].is_lagging) {
-            let _ = prelude.end_for(seat);
-        }
+        self.prelude.iter_mut().for_each(|prelude| prelude.forget(seat, self.members[seat.0 as usize].is_lagging));
         self.members.remove(seat.0 as usize)
     }
 
@@ -122,6 +122,7 @@ impl Audience {
     /// in an `earlier` one is not believed.
     pub fn track_of(&self, seat: Seat, earlier: Option<Track>) -> Track {
         let (member, mut references) = (&self[seat], earlier.map(|track| track.references).unwrap_or_default());
+        references.truncate(MAX_REFERENCES - 1);
         references.push((member.leg.bits() as u32) << SEAT_BITS | seat.0);
         let participant_type = member.participant_type().unwrap_or("unknown").into();
         Track { may_queue: member.may_queue, participant_type, references }

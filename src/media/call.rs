@@ -29,6 +29,8 @@ const SCOLDINGS: u8 = 2;
 const MAX_VOICE: u32 = 2000;
 const MAX_SENDER_REPORTS: u32 = 10;
 const MAX_RECEIVER_REPORTS: u32 = 50;
+/// Of a client, and of another function. Each may cause an announcement to all.
+const MAX_FLOOR_MESSAGES: [u32; 2] = [50, 5000];
 
 enum Control {
     /// A private call without floor control (TS 24.379 11.1.2).
@@ -140,6 +142,7 @@ impl Call {
             is_paused: false,
             is_lagging: false,
             scolding: None,
+            allowance: Allowance::default(),
         }
     }
 
@@ -220,21 +223,23 @@ impl Call {
         // A client before release 18 sends voice under the SSRC of its floor messages. A later one is told which to use.
         let ssrc = if request.ssrc == self.audience.rules.ssrc { member.leg.bits() as u32 } else { request.ssrc };
         let claim = Claim { ssrc, ..Claim::new(seat, member.user.clone(), request, now) };
+        let urgency_of = |user: &Identity| if self.endangered.contains(user) { call } else { Priority::Normal };
         let Party::Constituent { vouches, .. } = member.party else {
-            let urgency = if self.endangered.contains(&member.user) { call } else { Priority::Normal };
+            let urgency = urgency_of(&member.user);
             return Claim { urgency, priority: asked.min(member.max_priority), may_queue: member.may_queue, ..claim };
         };
-        // The request of a member in danger may overtake the re-INVITE that tells of its emergency.
-        let stated = Claim::urgency_of(claim.request.number(Field::Indicator).unwrap_or(0));
+        let named = claim.request.text(Field::User).and_then(|user| Identity::parse(user).ok());
+        let user = named.unwrap_or(member.user.clone());
+        let (urgency, priority) = match vouches {
+            // The request of a member in danger may overtake the re-INVITE that tells of its emergency.
+            true => (Claim::urgency_of(claim.request.number(Field::Indicator).unwrap_or(0)), asked),
+            false => (urgency_of(&user), asked.min(member.max_priority)),
+        };
         Claim {
-            user: claim
-                .request
-                .text(Field::User)
-                .and_then(|user| Identity::parse(user).ok())
-                .unwrap_or(member.user.clone()),
+            user,
             is_delegated: true,
-            urgency: if vouches { stated } else { stated.min(call) },
-            priority: asked,
+            urgency,
+            priority,
             may_queue: claim.track.as_ref().is_some_and(|track| track.may_queue),
             ssrc: claim.request.audio_ssrc().unwrap_or(ssrc),
             ..claim
@@ -280,7 +285,12 @@ impl Call {
 
     pub fn receive_floor(&mut self, seat: Seat, packet: &[u8], out: &mut Output) {
         let Ok(message) = Message::parse(packet) else { return out.discard(Discard::Malformed) };
+        let ends_burst = message.kind == Kind::Release && self.holder().is_some_and(|holder| holder.seat == seat);
         let audience = &mut self.audience;
+        let limit = MAX_FLOOR_MESSAGES[usize::from(audience[seat].party.is_server())];
+        if !audience[seat].allowance.admits(out.now, limit) && !ends_burst {
+            return out.discard(Discard::Excess);
+        }
         if matches!(message.kind, Kind::Request | Kind::Release) {
             audience[seat].scolding = None;
             audience.bring_level(seat, out);

@@ -18,7 +18,7 @@ pub struct Path {
     /// For a stream that has not been heard yet: the address of a NAT that it may come from.
     awaited: [Option<IpAddr>; 3],
     /// Its signalled address means nothing here, and might be that of a host of ours. Nothing is sent there.
-    is_hidden: bool,
+    is_hidden: [bool; 3],
     /// Whether it takes voice.
     pub listens: bool,
     /// Its `mc_floor_ssrc`.
@@ -56,7 +56,7 @@ impl Path {
             signalled,
             remote: signalled,
             awaited,
-            is_hidden: signalled[0].zip(access.source).is_some_and(hides),
+            is_hidden: signalled.map(|address| address.zip(access.source).is_some_and(hides)),
             listens: speech.is_some_and(|speech| matches!(speech.direction(), "sendrecv" | "recvonly")),
             floor_ssrc: floor.and_then(|floor| floor_parameter(&floor, "mc_floor_ssrc")?.parse().ok()),
         }
@@ -79,7 +79,7 @@ impl Path {
     }
 
     pub fn destination(&self, stream: Stream) -> Option<SocketAddr> {
-        self.remote(stream).filter(|_| !self.is_hidden || self.awaited(stream).is_none())
+        self.remote(stream).filter(|_| !self.is_hidden[stream as usize] || self.awaited(stream).is_none())
     }
 
     /// The first packet of a stream shows where it is (RFC 7362). Returns whether it was out of our reach until now.

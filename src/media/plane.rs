@@ -137,10 +137,14 @@ impl Plane {
             Kind::Bridge(bridge) => bridge.expects(stream, packet),
         };
         let route = match self.routes.find(port, from) {
-            [] => return self.out.discard(Discard::Stray),
-            [only] => *only,
-            alike => *alike.iter().find(expects).unwrap_or(&alike[0]),
+            [only] => Some(*only),
+            // A guess might put a packet in another user's name, or into another call.
+            alike => {
+                let mut found = alike.iter().filter(expects).copied();
+                found.next().filter(|_| found.next().is_none())
+            }
         };
+        let Some(route) = route else { return self.out.discard(Discard::Stray) };
         self.act(route.unit, |kind, routes, _, out| {
             let path = kind.path(route.seat);
             let is_found = path.awaited(stream).is_some() && {

@@ -85,6 +85,14 @@ impl Prelude {
         self.packets[next..].iter().map(|(_, range)| &self.bytes[range.clone()])
     }
 
+    /// A participant has left, and another may take its seat.
+    pub fn forget(&mut self, seat: Seat, is_lagging: bool) {
+        if is_lagging {
+            let _ = self.end_for(seat);
+        }
+        self.talker = self.talker.map(|talker| if talker == seat { Seat(u32::MAX) } else { talker });
+    }
+
     /// Plays the packets that are due, or with no time given all of them. Returns who has caught up.
     pub fn play(&mut self, now: Option<Time>, mut send: impl FnMut(Seat, &[u8])) -> Vec<Seat> {
         let Some(&(first, _)) = self.packets.first() else { return Vec::new() };

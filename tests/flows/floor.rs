@@ -271,3 +271,37 @@ fn a_dispatcher_cancels_the_requests_of_others() {
     assert_eq!(net.release(alice), ["Idle"]);
     net.finish();
 }
+
+#[test]
+fn a_request_is_answered_while_the_caller_waits() {
+    let mut net = Net::for_calls("required = ['sip:carol@HOME']");
+    let ([alice, bob], [carol]) = (net.clients(["alice", "bob"]), net.manual(["carol"]));
+    let sent = net.send(alice, call(&[]));
+    net.settle();
+    assert_eq!(net.press(bob, 0), ["QueuePosition 1"]);
+    net.pick_up(carol, 200);
+    assert_eq!((net.outcome(&sent).code(), net.told(bob)), (200, vec!["Granted".into()]));
+    net.finish();
+}
+
+#[test]
+fn an_emergency_that_is_raised_during_a_revocation_is_next() {
+    talking(&priorities(&[("bob", 3)]), ["alice", "bob"], |net, [alice, bob], dialog| {
+        net.press(alice, 0);
+        net.press(bob, 3);
+        net.connect(alice, reinvite(&dialog, 10, &EMERGENCY).part(SDP, description(";mc_implicit_request")));
+        assert_eq!(net.release(alice).last().unwrap(), "Granted");
+    });
+}
+
+#[test]
+fn a_flood_of_floor_messages_is_cut_short_and_leaves_the_floor_free() {
+    talking("", ["alice", "bob"], |net, [alice, bob], _| {
+        for _ in 0..500 {
+            [request(0), Floor::new(Kind::Release)].into_iter().for_each(|message| net.send_floor(alice, message));
+        }
+        net.settle();
+        assert_eq!(net.floor_messages(bob).len(), 50);
+        assert_eq!(net.press(bob, 0), ["Granted"]);
+    });
+}

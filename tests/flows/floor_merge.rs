@@ -1,6 +1,6 @@
 //! One floor for the constituents of a temporary group (TS 24.380 6.5), in every layout.
 
-use mcpttd::unstable::media::{Field, Indicator, Kind, Message as Floor};
+use mcpttd::unstable::media::{Field, Indicator, Kind, Message as Floor, Track};
 
 use crate::harness::*;
 
@@ -88,7 +88,7 @@ fn a_merge_of_two_talkers_revokes_one() {
 }
 
 #[test]
-fn a_talker_in_an_emergency_wins_a_merge() {
+fn the_caller_of_an_emergency_takes_the_floor_at_a_merge() {
     in_layouts("", &brigades("", ""), |net| {
         let [chief, alice, carol, _] = net.clients(["chief@O", "alice@T", "carol@T", "dave@O"]);
         net.connect(alice, call_on("fire@N", &[]));
@@ -101,6 +101,43 @@ fn a_talker_in_an_emergency_wins_a_merge() {
         assert_eq!([net.told(chief).pop().unwrap(), net.told(carol).pop().unwrap()], ["Granted", "Taken chief"]);
         net.connect(chief, reinvite(&merged, 10, &[("emergency-ind", "false")]));
         net.connect(chief, storm("remove", &[], &[]));
+    });
+}
+
+#[test]
+fn a_higher_talker_wins_a_merge_that_comes_late() {
+    let mut net = in_layout("bacde", "", &brigades("", ""), 0);
+    let peers @ [chief, alice, carol, _] = net.clients(["chief@O", "alice@T", "carol@T", "dave@O"]);
+    net.station(carol).floor_parameters = ";mc_priority=9";
+    net.connect(peers[3], call_on("rescue@M", &[]));
+    net.regroup_brigades(chief);
+    net.press(carol, 9);
+    net.cut_off.push(address_of("M"));
+    net.connect(chief, call_on("storm@C", &[]));
+    net.wait(0.4);
+    net.press(alice, 0);
+    net.hush();
+    net.cut_off.clear();
+    net.talk(alice, 50);
+    assert_eq!((net.told(alice), net.told(carol), net.heard(carol)), (vec!["Revoke 4".into()], vec![], vec![]));
+    assert_eq!((net.release(alice), net.told(carol)), (vec!["Taken carol".into()], vec!["Granted".into()]));
+    assert_eq!(audience(&mut net, carol, peers), [true, true, false, true]);
+    net.connect(chief, storm("remove", &[], &[]));
+    net.finish();
+}
+
+#[test]
+fn a_member_has_one_place_in_the_queue_whatever_track_it_sends() {
+    two_calls(|net, [chief, alice, carol, _], _| {
+        net.connect(chief, call_on("storm@C", &[]));
+        net.press(alice, 0);
+        net.hush();
+        for length in [1, 2, 15, 16] {
+            let track = Track { references: vec![7; length], ..Track::default() };
+            assert_eq!(net.signal(carol, request(0).along(Some(&track))), ["QueuePosition 1"]);
+        }
+        net.release(alice);
+        assert_eq!(net.told(carol), ["Granted"]);
     });
 }
 

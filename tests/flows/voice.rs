@@ -166,6 +166,14 @@ fn a_listener_can_pause_its_voice() {
 }
 
 #[test]
+fn the_direction_of_the_callers_offer_is_its_own() {
+    in_each_layout("", ["alice", "bob"], |net, [alice, bob]| {
+        net.connect(alice, call(&[]).part(SDP, description("").replace("a=ptime:20", "a=sendonly")));
+        assert!(!net.take_one(bob).part(SDP).unwrap().contains("sendonly"));
+    });
+}
+
+#[test]
 fn a_handset_behind_a_nat_is_found_by_its_first_packets() {
     let directory = call_directory("").replace("id = \"sip:alice@HOME\"", "id = 'sip:alice@HOME'\npassword = 'secret'");
     for is_caller in [true, false] {

@@ -4,6 +4,7 @@
 //! send a packet to all its listeners. Two kinds of leg need more: those of handsets behind one NAT, whose addresses
 //! are not known beforehand, and those of another server, which shares its ports as we do.
 
+use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,10 +13,12 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::identity::Identity;
+use crate::mcptt::System;
 use crate::sip::Token;
 
 /// A set has three ports, and RTP takes an even one.
 const STRIDE: usize = 4;
+const MAX_RESTING: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
@@ -53,14 +56,24 @@ pub enum FarEnd {
     /// We offer sets of even position and answer servers with those of odd position. So only the answerer of a pair of
     /// ports can use it twice, and the answerer knows that it is taken.
     Server(SocketAddr),
+    /// A focus that we make an offer to, by its system. It may answer all offers with one port.
+    Focus(System),
 }
 
 /// The sets of one media thread.
 #[derive(Debug)]
 struct Pool {
     sets: Vec<PortSet>,
-    /// A bit for each set. The shards of one thread share the lock, and take it once for each leg that they answer.
-    taken: Mutex<HashMap<FarEnd, SmallVec<[u64; 4]>>>,
+    /// The shards of one thread share the lock, and take it once for each leg that they answer.
+    leases: Mutex<Leases>,
+}
+
+#[derive(Debug, Default)]
+struct Leases {
+    /// A bit for each set.
+    taken: HashMap<FarEnd, SmallVec<[u64; 4]>>,
+    /// The last that handsets have given back. A late packet of one would show the next leg behind its NAT a wrong port.
+    resting: VecDeque<(FarEnd, usize)>,
 }
 
 /// A set that no other leg with the same far end has, until this is dropped.
@@ -101,7 +114,7 @@ impl Ports {
     /// `sets` must be in order, and not empty. Each thread gets two or more, as far as they go.
     pub fn new(advertised: IpAddr, bound: IpAddr, sets: &[PortSet], threads: usize) -> Self {
         let threads = threads.min(sets.len() / 2).max(1);
-        let pool = |sets: &[PortSet]| Arc::new(Pool { sets: sets.into(), taken: Mutex::default() });
+        let pool = |sets: &[PortSet]| Arc::new(Pool { sets: sets.into(), leases: Mutex::default() });
         Self { advertised, bound, pools: sets.chunks(sets.len() / threads).take(threads).map(pool).collect() }
     }
 
@@ -155,7 +168,7 @@ impl Ports {
     }
 
     pub fn leases(&self) -> usize {
-        self.pools.iter().map(|pool| pool.taken().len()).sum()
+        self.pools.iter().map(|pool| pool.leases().taken.len()).sum()
     }
 }
 
@@ -164,16 +177,23 @@ impl Pool {
         self.sets[number % self.sets.len().div_ceil(2) * 2]
     }
 
-    fn taken(&self) -> MutexGuard<'_, HashMap<FarEnd, SmallVec<[u64; 4]>>> {
-        self.taken.lock().unwrap_or_else(PoisonError::into_inner)
+    fn leases(&self) -> MutexGuard<'_, Leases> {
+        self.leases.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn lease(self: &Arc<Self>, start: usize, far_end: FarEnd) -> Option<Lease> {
-        let (count, mut taken) = (self.sets.len(), self.taken());
+        let (count, Leases { taken, resting }) = (self.sets.len(), &mut *self.leases());
         let bits = taken.entry(far_end).or_insert_with(|| SmallVec::from_elem(0, count.div_ceil(64)));
-        let is_allowed = |position: &usize| position % 2 == 1 || count == 1 || !matches!(far_end, FarEnd::Server(_));
-        let mut positions = (start..count).chain(0..start).filter(is_allowed);
-        let position = positions.find(|position| bits[position / 64] & 1 << (position % 64) == 0)?;
+        let is_allowed = |position: &usize| match far_end {
+            FarEnd::Server(_) => position % 2 == 1 || count == 1,
+            FarEnd::Focus(_) => position.is_multiple_of(2),
+            FarEnd::Host(_) | FarEnd::Client(_) => true,
+        };
+        let is_free = |position: &usize| bits[position / 64] & 1 << (position % 64) == 0;
+        let mut free = (start..count).chain(0..start).filter(is_allowed).filter(is_free);
+        let is_rested =
+            |position: &usize| !matches!(far_end, FarEnd::Host(_)) || !resting.contains(&(far_end, *position));
+        let position = free.clone().find(is_rested).or_else(|| free.next())?;
         bits[position / 64] |= 1 << (position % 64);
         Some(Lease { pool: self.clone(), far_end, position })
     }
@@ -181,7 +201,11 @@ impl Pool {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let mut taken = self.pool.taken();
+        let Leases { taken, resting } = &mut *self.pool.leases();
+        if let FarEnd::Host(_) = self.far_end {
+            resting.push_front((self.far_end, self.position));
+            resting.truncate(MAX_RESTING);
+        }
         let Some(bits) = taken.get_mut(&self.far_end) else { return };
         bits[self.position / 64] &= !(1 << (self.position % 64));
         if bits.iter().all(|&word| word == 0) {

@@ -13,8 +13,8 @@ use crate::sip::{Status, Token};
 pub const SPEECH_CODEC: &str = "AMR-WB";
 /// Attributes about the offerer's own transport, which are wrong on any other hop.
 const HOP_ATTRIBUTES: [&str; 3] = ["a=rtcp", "a=candidate", "a=ice-"];
-/// Those about its own source and bearer, which are wrong for any other participant.
-const OWN_ATTRIBUTES: [&str; 4] = ["a=ssrc", "a=crypto", "a=curr", "a=des"];
+/// Those about its own source, bearer and direction, which are wrong for any other participant.
+const OWN_ATTRIBUTES: [&str; 7] = ["a=ssrc", "a=crypto", "a=curr", "a=des", "a=sendonly", "a=recvonly", "a=inactive"];
 /// The parameters that answer an implicit request, and have no place in a later offer (TS 24.380 14.5).
 const REQUEST_PARAMETERS: [&str; 3] = ["mc_implicit_request", "mc_granted", "mc_ssrc"];
 const FLOOR_FORMAT: &str = "a=fmtp:MCPTT ";

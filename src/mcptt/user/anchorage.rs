@@ -50,6 +50,7 @@ impl Anchorage {
     /// For a client's call to a partner's focus.
     pub fn calling(
         user: &Identity,
+        system: System,
         client: Token,
         offer: &Sdp,
         source: Option<IpAddr>,
@@ -59,7 +60,8 @@ impl Anchorage {
         let set = ports.any(user, random);
         let far_end = source.map(FarEnd::Host).or(terms::voice_address(offer).map(FarEnd::Client));
         let access = far_end.map_or(Access::shared(set), |far_end| ports.lease(ports.after(set, 1), far_end));
-        let (clients, focus) = ([(client, Side::new(access))].into(), Some(Side::new(Access::shared(set))));
+        let (clients, focus) =
+            ([(client, Side::new(access))].into(), Some(Side::new(ports.lease(set, FarEnd::Focus(system)))));
         Box::new(Self { clients, focus, ssrc: random.bits() as u32 })
     }
 

@@ -188,7 +188,7 @@ impl User {
             payload.sdp.as_ref().filter(|_| *system != System::Home && cx.service.policy.media.is_relayed)
         {
             let source = flow.map(|flow| flow.remote.ip());
-            let own = anchorage.insert(Anchorage::calling(&self.profile.id, caller.0.id, offer, source, cx));
+            let own = anchorage.insert(Anchorage::calling(&self.profile.id, *system, caller.0.id, offer, source, cx));
             payload = Content { sdp: Some(own.pass(offer, true, cx)), ..Content::clone(&payload) }.seal();
         }
         let invite = Invite { from, to, subject: group.clone(), focus: None, session: session.clone(), flow, payload };

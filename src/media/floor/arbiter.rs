@@ -124,14 +124,33 @@ impl Arbiter {
     /// 6.3.4.3.3, 6.3.4.4.7, 6.3.4.4.8 and 6.3.5.4.4.
     pub fn request(&mut self, mut claim: Claim, audience: &mut Audience, out: &mut Output) {
         let burst = match &mut self.state {
-            State::Initialising { .. } => {
-                let unheld = self.queue.insert(claim, MAX_HELD);
-                return unheld.into_iter().for_each(|claim| audience.refuse(&claim, Denial::QueueFull, out));
+            State::Initialising { patience } => {
+                // 6.3.5.10.5. The caller may be left ringing for longer than a client goes on asking.
+                let is_told = patience.is_none() && !claim.is_unattended && !claim.is_talking;
+                let (seat, track, may_queue) = (claim.seat, claim.track.clone(), claim.may_queue);
+                if is_told && !may_queue && !claim.is_delegated {
+                    return audience.refuse(&claim, Denial::Taken, out);
+                }
+                self.queue
+                    .insert(claim, MAX_HELD)
+                    .iter()
+                    .for_each(|last| audience.refuse(last, Denial::QueueFull, out));
+                if is_told && may_queue {
+                    self.queue.tell(seat, track.as_ref(), false, audience, out);
+                }
+                return;
             }
             State::Idle { .. } if audience.is_deserted() => {
                 return audience.refuse(&claim, Denial::OnlyParticipant, out);
             }
             State::Idle { .. } => return self.grant(claim, audience, out),
+            // 6.3.4.4.12. A talker who raises an emergency as it loses the floor is next in line for it.
+            State::Taken(burst)
+                if burst.revoking.is_some() && claim.is_unattended && claim.urgency > Priority::Normal =>
+            {
+                claim.may_queue = true;
+                burst
+            }
             State::Taken(burst) if claim.repeats(&burst.claim) => {
                 burst.claim.urgency = burst.claim.urgency.max(claim.urgency);
                 return burst.remind(audience, out);

@@ -84,12 +84,14 @@ impl Claim {
 
     /// Whether a message from `seat` along `track` is from the user of this claim.
     pub fn is_of(&self, seat: Seat, track: Option<&Track>) -> bool {
-        let references = |track: &'_ Track| track.references.clone();
-        self.seat == seat && (!self.is_delegated || self.track.as_ref().map(references) == track.map(references))
+        // Only the last reference is the constituent's own. An implicit request has none, and is that of any member.
+        let last = |track: Option<&Track>| track?.references.last().copied();
+        let own = last(self.track.as_ref()).filter(|_| self.is_delegated);
+        self.seat == seat && own.is_none_or(|own| last(track) == Some(own))
     }
 
     pub fn repeats(&self, earlier: &Self) -> bool {
-        earlier.is_of(self.seat, self.track.as_ref())
+        earlier.is_of(self.seat, self.track.as_ref()) && self.is_of(earlier.seat, earlier.track.as_ref())
     }
 
     /// Among equals, one who is talking goes on.

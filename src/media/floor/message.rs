@@ -8,7 +8,7 @@ const WANTS_ACK: u8 = 0x10;
 /// From this ID on, a field has two bytes of length.
 const LONG_FIELD: u8 = 192;
 /// A track has one reference for each non-controlling function on its way. With these it fits its field.
-const MAX_REFERENCES: usize = 16;
+pub const MAX_REFERENCES: usize = 16;
 const MAX_PARTICIPANT_TYPE: usize = 128;
 
 /// Table 8.2.2.1-1.
@@ -210,7 +210,7 @@ impl Message {
         let references: Vec<_> = references.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
         let participant_type = String::from_utf8_lossy(&name[..length.into()]).into_owned();
         let track = Track { may_queue: may_queue == 1, participant_type, references };
-        (1..MAX_REFERENCES).contains(&track.references.len()).then_some(track)
+        (1..=MAX_REFERENCES).contains(&track.references.len()).then_some(track)
     }
 
     /// 8.2.3.24.

@@ -3,12 +3,12 @@
 
 use std::time::Duration;
 
-use super::message::{Denial, Field, Indicator, Kind, Message, Revocation, Source};
+use super::message::{Denial, Field, Indicator, Kind, Message, Revocation, Source, Track};
 use super::queue::{Cancellation, NOT_QUEUED};
 use super::{Claim, Repeat};
 use crate::mcptt::call::Priority;
 use crate::media::audience::{Audience, Seat};
-use crate::media::output::{Count, Output};
+use crate::media::output::{Count, Discard, Output};
 use crate::media::packet;
 use crate::time::{Time, earliest};
 
@@ -34,6 +34,8 @@ pub struct NonControlling {
     pub uplink: Seat,
     /// The member in 'P: has permission'. While it `is_talking`, that is from before the merge, and only ours hear it.
     holder: Option<Claim>,
+    /// Such a member waits for its answer while another talks, and so is not heard.
+    is_muted: bool,
     pending: Vec<Pending>,
     /// The member whose voice last went up, its SSRC, and when.
     echo: Option<(Seat, u32, Time)>,
@@ -50,7 +52,8 @@ impl NonControlling {
         out: &mut Output,
     ) -> Self {
         let holder = holder.map(|claim| Claim { is_talking: true, ..claim });
-        let mut function = Self { uplink, holder: holder.clone(), pending: Vec::new(), echo: None, sequence: None };
+        let mut function =
+            Self { uplink, holder: holder.clone(), is_muted: false, pending: Vec::new(), echo: None, sequence: None };
         holder.into_iter().chain(waiting).for_each(|claim| function.request(claim, audience, out));
         function
     }
@@ -99,7 +102,10 @@ impl NonControlling {
             .with(Field::User, claim.user.as_str().as_bytes())
             .with_number(Field::Indicator, others | Claim::indicator_of(claim.urgency))
             .with_audio_ssrc(claim.ssrc);
-        self.pass_up(claim.seat, request, audience, out);
+        // One who is talking either pre-empts or is denied, and so the answer says who has won the merge.
+        let track = audience.track_of(claim.seat, request.track());
+        let may_queue = track.may_queue && !claim.is_talking;
+        audience.pass(self.uplink, request.along(Some(&Track { may_queue, ..track })), out);
     }
 
     fn pass_up(&self, seat: Seat, message: Message, audience: &Audience, out: &mut Output) {
@@ -132,7 +138,8 @@ impl NonControlling {
                 None => return self.decline(&message, audience, out),
             },
             Kind::Deny | Kind::Revoke if self.is_unconfirmed(seat) => return self.end_talk(audience, out),
-            Kind::Deny => drop(self.withdraw(seat)),
+            // One that answers a repeat of ours is no news.
+            Kind::Deny if self.withdraw(seat).is_none() => return,
             Kind::QueuePosition => {
                 let pending = self.pending.iter_mut().find(|each| each.claim.seat == seat);
                 let is_waiting = pending.is_some_and(|pending| {
@@ -153,7 +160,7 @@ impl NonControlling {
                 let numbered = audience.numbered(message.along(Some(&track)));
                 return audience.pass(seat, numbered, out);
             }
-            Kind::Revoke | Kind::QueuedRequests | Kind::Ack => {}
+            Kind::Deny | Kind::Revoke | Kind::QueuedRequests | Kind::Ack => {}
             _ => return,
         }
         audience.pass(seat, message.along(Some(&track)), out);
@@ -167,8 +174,8 @@ impl NonControlling {
     }
 
     fn granted(&mut self, mut claim: Claim, grant: &Message, audience: &mut Audience, out: &mut Output) {
-        let is_news = !self.holds(claim.seat);
-        if is_news {
+        let is_news = !self.holds(claim.seat) || std::mem::take(&mut self.is_muted);
+        if !self.holds(claim.seat) {
             self.end_talk(audience, out);
         }
         (claim.ssrc, claim.is_talking) = (grant.audio_ssrc().unwrap_or(claim.ssrc), false);
@@ -186,19 +193,22 @@ impl NonControlling {
         let sequence = message.number(Field::Sequence);
         let is_stale =
             self.sequence.zip(sequence).is_some_and(|(last, new)| (1..REORDERING).contains(&last.wrapping_sub(new)));
-        match message.kind {
+        let unconfirmed = self.holder.as_ref().map(|holder| holder.seat).filter(|&seat| self.is_unconfirmed(seat));
+        match (message.kind, unconfirmed) {
             _ if is_stale => return,
             // It has yet to hear of our talker.
-            Kind::Idle if self.holder.as_ref().is_some_and(|holder| self.is_unconfirmed(holder.seat)) => return,
-            Kind::Idle => self.holder = None,
-            Kind::Taken => {
-                self.end_talk(audience, out);
-                (self.holder, self.echo) = (None, None);
+            (Kind::Idle, Some(_)) => return,
+            // 6.5.4.8 step 3. Only a request that is still being repeated can have crossed this.
+            (Kind::Idle, None) => {
+                self.holder = None;
+                self.pending.retain(|pending| pending.repeat.is_some());
             }
+            (Kind::Taken, Some(_)) => self.is_muted = true,
+            (Kind::Taken, None) => (self.holder, self.echo) = (None, None),
             _ => return,
         }
         self.sequence = sequence;
-        audience.announce(Message { wants_ack: false, ..message }, None, out);
+        audience.announce(Message { wants_ack: false, ..message }, unconfirmed, out);
     }
 
     /// Whether `seat` talks from before the merge, and still wants to.
@@ -210,6 +220,7 @@ impl NonControlling {
     /// The merge has gone against our talker. Its request is withdrawn, so that it is not granted long after.
     fn end_talk(&mut self, audience: &Audience, out: &mut Output) {
         let Some(Claim { seat, track, .. }) = self.holder.take_if(|holder| holder.is_talking) else { return };
+        self.is_muted = false;
         if self.withdraw(seat).is_some() {
             out.count(Count::Revoked(Revocation::Preempted));
             audience.send(seat, Message::revoke(Revocation::Preempted).along(track.as_ref()), out);
@@ -231,10 +242,11 @@ impl NonControlling {
         match &self.holder {
             _ if seat == self.uplink => {
                 let is_echo = |&(_, own, last): &(Seat, u32, Time)| own == ssrc && out.now - last < ECHO;
-                let talker = self.echo.filter(is_echo).map(|(talker, ..)| talker);
-                self.end_talk(audience, out);
-                audience.distribute(voice, talker, out);
+                let waiting = self.holder.as_ref().filter(|holder| holder.is_talking).map(|holder| holder.seat);
+                self.is_muted = waiting.is_some();
+                audience.distribute(voice, self.echo.filter(is_echo).map(|(talker, ..)| talker).or(waiting), out);
             }
+            Some(holder) if holder.seat == seat && holder.is_talking && self.is_muted => out.discard(Discard::NoFloor),
             Some(holder) if holder.seat == seat && holder.is_talking => audience.distribute(voice, Some(seat), out),
             Some(holder) if holder.seat == seat => {
                 self.echo = Some((seat, ssrc, out.now));
