@@ -62,6 +62,10 @@ impl Agent {
         Self { link, server, branch_prefix, serial: 0, transactions, timers, inbox, response, last_batch, traffic }
     }
 
+    pub fn local(&self) -> SocketAddr {
+        self.link.local()
+    }
+
     /// The URI at which this agent takes requests.
     pub fn contact(&self, user: &str) -> String {
         format!("sip:{user}@{};transport={}", self.link.local(), self.link.transport().name().to_ascii_lowercase())

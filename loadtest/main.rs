@@ -8,13 +8,17 @@ mod http;
 mod interrupt;
 mod ledger;
 mod link;
+mod mix;
+mod plan;
 mod population;
 mod process;
+mod radio;
 mod report;
 mod request;
 mod run;
 mod scenario;
 mod server;
+mod talk;
 mod work;
 
 use std::io::Write;
@@ -25,7 +29,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::scenario::Scenario;
+use crate::plan::Plan;
 use crate::server::Addresses;
 
 /// That of `mcpttd`, since this program is also the server under test.
@@ -42,7 +46,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Start a server, play a regroup and an emergency call against it, and draw the SIP messages as a ladder
+    /// Start a server, play a regroup, a talk burst and an emergency against it, and draw the messages as a ladder
     Demo,
     /// Run a load scenario, and report latency, CPU and every missing or doubled request
     Run {
@@ -65,7 +69,7 @@ enum Command {
         #[arg(long, value_name = "ADDRESS", value_parser = loopback, default_value = "127.0.0.1:9090")]
         http: SocketAddr,
     },
-    /// Benchmark a 1,000-user regroup and call beside Kamailio, on one core each, and check a 10,000-user regroup
+    /// Benchmark a 1,000-user regroup and call beside Kamailio, and the relay of voice beside a bare loop
     Compare {
         /// Counted runs of each server, after one that is discarded
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -73,7 +77,7 @@ enum Command {
         /// The Kamailio program; by default it is looked for on PATH and in /usr/sbin
         #[arg(long, value_name = "PROGRAM")]
         kamailio: Option<PathBuf>,
-        /// Run one half of the benchmark
+        /// Run one part of the benchmark
         #[arg(long, value_name = "PART")]
         only: Option<compare::Part>,
     },
@@ -103,10 +107,10 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Serve { config } => return Ok(mcpttd::unstable::cli::serve(&config)),
         Command::Demo => demo::play()?,
         Command::Run { scenario, sip, http } => {
-            run::run(&Scenario::read(&scenario)?, sip.zip(http).map(|(sip, http)| Addresses { sip, http }))?;
+            Plan::read(&scenario)?.run(sip.zip(http).map(|(sip, http)| Addresses { sip, http }))?;
         }
         Command::Prepare { scenario: path, folder, sip, http } => {
-            let config = run::setup(&Scenario::read(&path)?).write(&folder, Addresses { sip, http })?;
+            let config = Plan::read(&path)?.setup().write(&folder, Addresses { sip, http })?;
             print(format_args!("Start the server:  mcpttd serve --config {}", config.display()))?;
             print(format_args!("Then load it:      mcptt-load run {} --sip {sip} --http {http}", path.display()))?;
         }

@@ -1,5 +1,7 @@
 //! The users and groups of a load run. They are numbered, so that a notice finds its device without a look-up.
 
+use std::ops::Range;
+
 use mcpttd::unstable::Identity;
 
 pub const DOMAIN: &str = "load.example";
@@ -37,12 +39,18 @@ impl Population {
     }
 
     pub fn users_csv(self) -> String {
-        let mut csv = format!("id,allow,groups,implicit_affiliations\n{},regroup,,\n", identity(DISPATCHER).as_str());
-        for number in 0..self.users() {
-            let (user, group) = (user(number), group(number / self.group_size));
-            let allow = if number.is_multiple_of(self.group_size) { "emergency-group-call" } else { "" };
-            csv += &format!("{},{allow},{1},{1}\n", user.as_str(), group.as_str());
-        }
-        csv
+        users_csv((0..self.groups).map(|group| group * self.group_size..(group + 1) * self.group_size))
     }
+}
+
+/// The directory of groups with these members.
+pub fn users_csv(groups: impl Iterator<Item = Range<u32>>) -> String {
+    let mut csv = format!("id,allow,groups,implicit_affiliations\n{},regroup,,\n", identity(DISPATCHER).as_str());
+    for (group, members) in (0..).map(group).zip(groups) {
+        for number in members.clone() {
+            let allow = if number == members.start { "emergency-group-call" } else { "" };
+            csv += &format!("{},{allow},{group},{group}\n", user(number));
+        }
+    }
+    csv
 }

@@ -21,6 +21,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Process {
     name: &'static str,
+    command: Command,
     child: Child,
     folder: TempDir,
 }
@@ -39,7 +40,19 @@ impl Process {
             });
         }
         let child = command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))?;
-        Ok(Self { name, child, folder })
+        Ok(Self { name, command, child, folder })
+    }
+
+    pub fn kill_and_restart(&mut self) -> Result<()> {
+        self.child.kill().and_then(|()| self.child.wait())?;
+        self.child = self.command.spawn()?;
+        Ok(())
+    }
+
+    /// Its resident size in bytes, where the system shows that.
+    pub fn memory(&self) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<u64>().ok()? << 10)
     }
 
     pub fn await_ready(&mut self, mut is_ready: impl FnMut() -> bool) -> Result<()> {

@@ -13,6 +13,11 @@ use crate::work::call::REQUESTS_PER_LEG;
 use crate::work::results::Results;
 
 const PERCENTILES: [(&str, f64); 5] = [("p50", 50.0), ("p95", 95.0), ("p99", 99.0), ("p99.9", 99.9), ("max", 100.0)];
+/// The last words of a report.
+pub const UNOPTIMISED: &str = match cfg!(debug_assertions) {
+    true => "\n\nThis build is not optimised. Take figures from `cargo run --release` only.",
+    false => "",
+};
 
 /// What the parts of one kind of work are called.
 pub struct Terms {
@@ -72,17 +77,13 @@ impl Report {
     /// Fails unless every request was accepted and every device told exactly once.
     pub fn verdict(&self) -> Result<()> {
         let (notices, counted) = (self.results.notices, Terms::of(&self.scenario).counted);
-        let faults = [
+        judge_faults([
             ("failed requests".into(), self.results.failures.values().sum()),
             (format!("missing {counted}"), notices.missing()),
             (format!("doubled {counted}"), notices.doubled),
             (format!("unexpected {counted}"), notices.unexpected),
             ("malformed messages".into(), self.traffic.malformed),
-        ];
-        let found = faults.iter().filter(|(_, count)| *count > 0).map(|(fault, count)| format!("{fault}: {count}"));
-        let found = found.collect::<Vec<_>>().join(", ");
-        ensure!(found.is_empty(), "the run failed with {found}");
-        Ok(())
+        ])
     }
 
     fn write_counts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -104,8 +105,7 @@ impl Report {
     }
 
     fn write_latencies(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:<26}", "Latency, ms")?;
-        PERCENTILES.iter().try_for_each(|(name, _)| write!(f, "{name:>10}"))?;
+        write_latency_heading(f)?;
         let Terms { unit, actions, .. } = Terms::of(&self.scenario);
         for (action, latencies) in actions.iter().zip(&self.results.latencies) {
             let rows = [
@@ -113,15 +113,7 @@ impl Report {
                 (format!("each {unit}"), &latencies.each_notice),
                 (format!("last {unit}"), &latencies.last_notice),
             ];
-            for (end, histogram) in rows {
-                write!(f, "\n  {action} to {end:<14}")?;
-                for (_, percentile) in PERCENTILES {
-                    match histogram.is_empty() {
-                        true => write!(f, "{:>10}", "-")?,
-                        false => write!(f, "{:>10.2}", milliseconds(histogram, percentile))?,
-                    }
-                }
-            }
+            rows.into_iter().try_for_each(|(end, times)| write_latency(f, &format!("{action} to {end}"), times))?;
         }
         writeln!(f)
     }
@@ -139,11 +131,29 @@ impl Report {
                 None => write!(f, "{:>10}", "-")?,
             }
         }
-        if cfg!(debug_assertions) {
-            write!(f, "\n\nThis build is not optimised. Take figures from `cargo run --release` only.")?;
-        }
-        Ok(())
+        f.write_str(UNOPTIMISED)
     }
+}
+
+/// Fails if any of these faults was counted.
+pub fn judge_faults(faults: impl IntoIterator<Item = (String, u64)>) -> Result<()> {
+    let found = faults.into_iter().filter(|(_, count)| *count > 0).map(|(fault, count)| format!("{fault}: {count}"));
+    let found = found.collect::<Vec<_>>().join(", ");
+    ensure!(found.is_empty(), "the run failed with {found}");
+    Ok(())
+}
+
+pub fn write_latency_heading(f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    write!(f, "{:<26}", "Latency, ms")?;
+    PERCENTILES.iter().try_for_each(|(name, _)| write!(f, "{name:>10}"))
+}
+
+pub fn write_latency(f: &mut fmt::Formatter<'_>, name: &str, microseconds: &Histogram<u64>) -> fmt::Result {
+    write!(f, "\n  {name:<24}")?;
+    PERCENTILES.into_iter().try_for_each(|(_, percentile)| match microseconds.is_empty() {
+        true => write!(f, "{:>10}", "-"),
+        false => write!(f, "{:>10.2}", milliseconds(microseconds, percentile)),
+    })
 }
 
 pub fn milliseconds(microseconds: &Histogram<u64>, percentile: f64) -> f64 {

@@ -1,10 +1,12 @@
 //! The requests that clients send, and their answers to the server's.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use bytes::Bytes;
 use mcpttd::unstable::Identity;
 use mcpttd::unstable::body::info::{CallKind, Info};
+use mcpttd::unstable::body::presence::{Affiliation, Presence, Tuple};
 use mcpttd::unstable::body::regroup::RegroupBody;
 use mcpttd::unstable::sip::{
     Body, Message, Method, Name, Piece, Reply, Status, Transport, method_name, multipart, route_lines, sdp,
@@ -12,17 +14,15 @@ use mcpttd::unstable::sip::{
 
 use crate::population::{DOMAIN, identity};
 
-pub const MCPTT_SERVICE: &str = "P-Preferred-Service: urn:urn-7:3gpp-service.ims.icsi.mcptt\r\n";
+const MCPTT_SERVICE: &str = "P-Preferred-Service: urn:urn-7:3gpp-service.ims.icsi.mcptt\r\n";
 const ACCEPT_CONTACT: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\r\n\
     Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";require;explicit\r\n";
 const FEATURES: &str = ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
 const ALLOW: &str = "Allow: INVITE, ACK, CANCEL, BYE, UPDATE, INFO\r\n";
 /// The server's defaults, for a normal call and for an emergency.
 pub const RESOURCE_PRIORITIES: [&str; 2] = ["mcpttp.0", "mcpttp.15"];
-/// Every client's offer and answer (TS 24.379 6.2.1 and 6.2.2). No media is sent.
-const DESCRIPTION: &str = "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
-    m=audio 4000 RTP/AVP 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 octet-align=1\r\na=ptime:20\r\n\
-    m=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_queueing\r\n";
+/// The description of a client that has no radio, for a server that relays nothing.
+pub static SILENT: LazyLock<Bytes> = LazyLock::new(|| description(([127, 0, 0, 1], 4000).into(), 4002).into());
 
 /// A request, less its Via.
 #[derive(Clone)]
@@ -56,6 +56,23 @@ impl Request {
         Self { headers: [ACCEPT_CONTACT, MCPTT_SERVICE].concat(), body, ..Self::new(Method::Message, from) }
     }
 
+    /// TS 24.379 9.2.1.2.
+    pub fn affiliation(user: &Identity, groups: &[Identity]) -> Self {
+        let info = Info { request_uri: Some(user.clone()), ..Info::default() };
+        let each = |group: &Identity| Affiliation { group: Some(group.clone()), ..Affiliation::default() };
+        let presence = Presence {
+            entity: user.clone(),
+            tuples: vec![Tuple { id: client_id(user), affiliations: groups.iter().map(each).collect() }],
+            publish_id: Some(format!("{:016x}", fastrand::u64(..)).into()),
+            group_state: None,
+        };
+        Self {
+            headers: format!("{MCPTT_SERVICE}Event: presence\r\nExpires: {}\r\n", u32::MAX),
+            body: multipart::join(&[info.to_body(), presence.to_body()]),
+            ..Self::new(Method::Publish, user)
+        }
+    }
+
     /// A request in the dialog that `response` to one of our INVITEs has made (RFC 3261 12.2.1.1).
     pub fn within(response: &Message, method: Method, sequence: u32) -> Option<Self> {
         let [from, to] = [Name::From, Name::To].map(|name| Identity::parse(response.address(name)?.uri).ok());
@@ -67,7 +84,13 @@ impl Request {
     }
 
     /// Makes this INVITE that of a prearranged call (TS 24.379 10.1.1.2.1.1). `emergency` raises or cancels one.
-    pub fn calling(mut self, group: &Identity, emergency: Option<bool>, contact: &str) -> Self {
+    pub fn calling(
+        mut self,
+        group: &Identity,
+        emergency: Option<bool>,
+        contact: &str,
+        offer: impl Into<Bytes>,
+    ) -> Self {
         let info = Info {
             session_type: Some(CallKind::Prearranged.name().into()),
             request_uri: Some(group.clone()),
@@ -81,7 +104,7 @@ impl Request {
         if let Some(is_raised) = emergency {
             self.headers += &format!("Resource-Priority: {}\r\n", RESOURCE_PRIORITIES[usize::from(is_raised)]);
         }
-        Self { body: multipart::join(&[Body::new(sdp::MEDIA_TYPE, DESCRIPTION), info.to_body()]), ..self }
+        Self { body: multipart::join(&[Body::new(sdp::MEDIA_TYPE, offer), info.to_body()]), ..self }
     }
 
     /// The request as the IMS core passes it on.
@@ -91,7 +114,7 @@ impl Request {
         self
     }
 
-    pub fn render(&self, transport: Transport, local: SocketAddr, branch: &str) -> bytes::Bytes {
+    pub fn render(&self, transport: Transport, local: SocketAddr, branch: &str) -> Bytes {
         let Self { uri, call, sequence, headers, .. } = self;
         let (method, transport) = (method_name(self.method), transport.name());
         let (from, to) = (self.from.as_str(), self.to.as_str());
@@ -105,6 +128,16 @@ impl Request {
     }
 }
 
+/// A client's offer or answer (TS 24.379 6.2.1 and 6.2.2).
+pub fn description(voice: SocketAddr, floor_port: u16) -> String {
+    let (host, port) = (format!("IN IP{} {}", if voice.is_ipv4() { 4 } else { 6 }, voice.ip()), voice.port());
+    format!(
+        "v=0\r\no=- 1 1 {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\n\
+         m=audio {port} RTP/AVP 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 octet-align=1\r\na=ptime:20\r\n\
+         m=application {floor_port} udp MCPTT\r\na=fmtp:MCPTT mc_queueing\r\n"
+    )
+}
+
 /// The MCPTT client ID of a user's one device.
 pub fn client_id(user: &Identity) -> Arc<str> {
     use std::hash::BuildHasher;
@@ -113,10 +146,10 @@ pub fn client_id(user: &Identity) -> Arc<str> {
 }
 
 /// The 200 of a client that answers automatically (TS 24.379 6.2.3.1.1).
-pub fn acceptance(contact: &str) -> Reply {
+pub fn acceptance(contact: &str, answer: impl Into<Bytes>) -> Reply {
     let session = "Require: timer\r\nSession-Expires: 1800;refresher=uas\r\n";
     let headers = ["Contact: <", contact, ">", FEATURES, "\r\n", ALLOW, session].concat().into_bytes();
-    Reply { status: Status::OK, headers, body: Body::new(sdp::MEDIA_TYPE, DESCRIPTION) }
+    Reply { status: Status::OK, headers, body: Body::new(sdp::MEDIA_TYPE, answer) }
 }
 
 /// Writes a response (RFC 3261 8.2.6). It runs once for each notice, so it does not format or allocate.

@@ -5,7 +5,6 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::agent::Agent;
-use crate::population::group;
 use crate::report::Report;
 use crate::scenario::{Activity, Scenario};
 use crate::server::{Addresses, Server, Setup};
@@ -27,8 +26,7 @@ pub struct Manner<'a> {
 pub const MCPTT: Manner<'static> = Manner { envelope: &from_dispatcher, dialling: &to_the_group };
 
 pub fn setup(scenario: &Scenario) -> Setup {
-    let groups = (0..scenario.population.groups).map(group).collect();
-    Setup { shards: scenario.shards, trusts_us: true, users_csv: scenario.population.users_csv(), groups }
+    Setup::of(scenario.population, scenario.shards)
 }
 
 pub fn run(scenario: &Scenario, running: Option<Addresses>) -> Result<()> {
@@ -42,7 +40,7 @@ pub fn run(scenario: &Scenario, running: Option<Addresses>) -> Result<()> {
     let report = server.explain(report)?;
     print(&report)?;
     // The next run has another port, and would find this run's bindings beside its own.
-    let logged_off = if running.is_some() { register(&mut agent, scenario.population, 0) } else { Ok(()) };
+    let logged_off = if running.is_some() { register(&mut agent, scenario.population.users(), 0) } else { Ok(()) };
     report.verdict().and(logged_off)
 }
 
@@ -51,7 +49,7 @@ pub fn populate(server: &Server, scenario: &Scenario) -> Result<Agent> {
     let (sip, schedule) = (server.addresses.sip, scenario.schedule);
     let mut agent = Agent::new(link::open(scenario.transport, sip)?, sip);
     let run_seconds = schedule.due(schedule.count, true).as_secs();
-    register(&mut agent, scenario.population, run_seconds + 3600)?;
+    register(&mut agent, scenario.population.users(), run_seconds + 3600)?;
     server.await_affiliations(scenario.population.users())?;
     Ok(agent)
 }

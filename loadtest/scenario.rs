@@ -1,8 +1,6 @@
 //! Scenario files: who is on the system, and what they do how often.
 
 use std::num::{NonZeroU8, NonZeroU32};
-use std::ops::Range;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,13 +13,13 @@ use toml::Spanned;
 use crate::population::Population;
 use crate::work::call::REQUESTS_PER_LEG;
 
-const MAX_USERS: u64 = 1_000_000;
+pub const MAX_USERS: u32 = 1_000_000;
 /// The ledger takes about 100 bytes for each regroup or call, and four for each notice.
 const MAX_COUNT: u32 = 5_000_000;
 const MAX_NOTICES: u64 = 250_000_000;
 const MAX_TIME: Duration = Duration::from_secs(24 * 3600);
 /// Our clients do not refresh their sessions (RFC 4028), so a call must end well before the first refresh is due.
-const MAX_CALL: Duration = Duration::from_secs(600);
+pub const MAX_CALL: Duration = Duration::from_secs(600);
 /// At up to 40 bytes a user, a longer list might not fit a datagram.
 const MAX_USERS_IN_DATAGRAM: u32 = 1500;
 
@@ -95,21 +93,50 @@ struct File {
     call: Option<Spanned<CallTable>>,
 }
 
-type Time = humantime_serde::Serde<Duration>;
+pub type Time = humantime_serde::Serde<Duration>;
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum TransportName {
+pub enum TransportName {
     #[default]
     Udp,
     Tcp,
 }
 
+impl From<TransportName> for Transport {
+    fn from(name: TransportName) -> Self {
+        match name {
+            TransportName::Udp => Self::Udp,
+            TransportName::Tcp => Self::Tcp,
+        }
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct PopulationTable {
+pub struct PopulationTable {
     groups: NonZeroU32,
-    group_size: Spanned<NonZeroU32>,
+    pub group_size: Spanned<NonZeroU32>,
+}
+
+impl PopulationTable {
+    pub fn read(&self, most: u32, source: &Source) -> Result<Population> {
+        let population = Population { groups: self.groups.get(), group_size: self.group_size.get_ref().get() };
+        let users = u64::from(population.groups) * u64::from(population.group_size);
+        source.require(users <= most.into(), &self.group_size, &format!("{users} users are more than {most}"))?;
+        Ok(population)
+    }
+}
+
+pub trait Require {
+    /// Fails with the file and line of `value`, unless it `holds`.
+    fn require<T>(&self, holds: bool, value: &Spanned<T>, cause: &str) -> Result<()>;
+}
+
+impl Require for Source {
+    fn require<T>(&self, holds: bool, value: &Spanned<T>, cause: &str) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.problem_at(value.span().start, cause).into()) }
+    }
 }
 
 #[derive(Deserialize)]
@@ -134,29 +161,16 @@ struct CallTable {
 }
 
 impl Scenario {
-    pub fn read(path: &Path) -> Result<Self> {
-        Self::parse(&Source::read(path)?)
-    }
-
     pub fn parse(source: &Source) -> Result<Self> {
         let File { transport, shards, patience, population: people, regroup, call } = source.toml()?;
-        let require = |holds: bool, at: Range<usize>, cause: &str| match holds {
-            true => Ok(()),
-            false => Err(source.problem_at(at.start, cause)),
-        };
-        let transport = match transport {
-            TransportName::Udp => Transport::Udp,
-            TransportName::Tcp => Transport::Tcp,
-        };
-        let population = Population { groups: people.groups.get(), group_size: people.group_size.get_ref().get() };
-        let users = u64::from(population.groups) * u64::from(population.group_size);
-        require(users <= MAX_USERS, people.group_size.span(), &format!("{users} users are more than {MAX_USERS}"))?;
+        let transport = Transport::from(transport);
+        let population = people.read(MAX_USERS, source)?;
 
         let (activity, count, rate, hold) = match (regroup, call) {
             (Some(RegroupTable { kind, groups, count, rate, hold }), None) => {
-                let (at, groups) = (groups.span(), groups.get_ref().get());
+                let (at, groups) = (&groups, groups.get_ref().get());
                 let cause = format!("a regroup cannot take {groups} groups out of {}", population.groups);
-                require(groups <= population.groups, at.clone(), &cause)?;
+                source.require(groups <= population.groups, at, &cause)?;
                 let (fits, cause) = match kind {
                     RegroupKind::Group => {
                         (groups as usize <= MAX_GROUPS, format!("a regroup may have {MAX_GROUPS} groups"))
@@ -166,22 +180,22 @@ impl Scenario {
                         format!("a list of more than {MAX_USERS_IN_DATAGRAM} users needs transport = \"tcp\""),
                     ),
                 };
-                require(fits, at, &cause)?;
+                source.require(fits, at, &cause)?;
                 (Activity::Regroups(Regroups { kind, groups }), count, rate, hold)
             }
             (None, Some(call)) => {
                 let CallTable { kind, count, rate, hold } = call.into_inner();
-                require(population.group_size > 1, people.group_size.span(), "a call needs two members or more")?;
-                require(**hold.get_ref() <= MAX_CALL, hold.span(), "a call may be held for ten minutes")?;
+                source.require(population.group_size > 1, &people.group_size, "a call needs two members or more")?;
+                source.require(**hold.get_ref() <= MAX_CALL, &hold, "a call may be held for ten minutes")?;
                 (Activity::Calls(kind), count, rate, hold)
             }
             (_, call) => {
                 let at = call.map_or(0, |call| call.span().start);
-                return Err(source.problem_at(at, "a scenario needs either [regroup] or [call]").into());
+                return Err(source.problem_at(at, "a scenario needs either [regroup], [call], [talk] or [mix]").into());
             }
         };
         for time in patience.iter().chain([&hold]) {
-            require(**time.get_ref() <= MAX_TIME, time.span(), "this is more than a day")?;
+            source.require(**time.get_ref() <= MAX_TIME, time, "this is more than a day")?;
         }
         let patience = patience.map_or(Duration::from_secs(10), |time| **time.get_ref());
         let schedule = Schedule { count: count.get_ref().get(), rate: *rate.get_ref(), hold: **hold.get_ref() };
@@ -193,16 +207,20 @@ impl Scenario {
         };
         let notices = per_user * u64::from(schedule.count) * u64::from(scenario.size());
         let cause = format!("a run may have {MAX_COUNT} {name}s and {MAX_NOTICES} notices");
-        require(schedule.count <= MAX_COUNT && notices <= MAX_NOTICES, count.span(), &cause)?;
-        require(schedule.rate > 0.0 && schedule.rate.is_finite(), rate.span(), "the rate must be a number above zero")?;
+        source.require(schedule.count <= MAX_COUNT && notices <= MAX_NOTICES, &count, &cause)?;
+        source.require(
+            schedule.rate > 0.0 && schedule.rate.is_finite(),
+            &rate,
+            "the rate must be a number above zero",
+        )?;
         let ends = f64::from(schedule.count) / schedule.rate <= MAX_TIME.as_secs_f64();
-        require(ends, rate.span(), "at this rate the run would take more than a day")?;
+        source.require(ends, &rate, "at this rate the run would take more than a day")?;
         let reuse = f64::from(scenario.sets()) / schedule.rate;
         let cause = format!(
             "each group is taken again after {reuse} s, before its {name} {end}; shorten `hold`, lower `rate` or add \
              groups to the population"
         );
-        require(schedule.count <= scenario.sets() || schedule.hold.as_secs_f64() < reuse, hold.span(), &cause)?;
+        source.require(schedule.count <= scenario.sets() || schedule.hold.as_secs_f64() < reuse, &hold, &cause)?;
         Ok(scenario)
     }
 
@@ -231,13 +249,6 @@ mod tests {
 
     const VALID: &str =
         "[population]\ngroups = 4\ngroup_size = 900\n[regroup]\ngroups = 2\ncount = 9\nrate = 10\nhold = \"50ms\"\n";
-
-    #[test]
-    fn the_shipped_scenarios_are_valid() {
-        for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/loadtest/scenarios")).unwrap() {
-            Scenario::read(&entry.unwrap().path()).unwrap();
-        }
-    }
 
     #[test]
     fn mistakes_give_file_line_and_cause() {

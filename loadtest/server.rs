@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use mcpttd::unstable::Identity;
 
-use crate::population::{DOMAIN, PRECONFIGURED, identity};
+use crate::population::{DOMAIN, PRECONFIGURED, Population, group, identity};
 use crate::process::{Process, free_addresses};
 use crate::{http, interrupt};
 
@@ -31,9 +31,17 @@ pub struct Setup {
     pub trusts_us: bool,
     pub users_csv: String,
     pub groups: Vec<Identity>,
+    /// The keys of `[media]`.
+    pub media: &'static str,
 }
 
 impl Setup {
+    /// For signalling alone, behind us as the core.
+    pub fn of(population: Population, shards: Option<NonZeroU8>) -> Self {
+        let groups = (0..population.groups).map(group).collect();
+        Self { shards, trusts_us: true, users_csv: population.users_csv(), groups, media: "relay = false" }
+    }
+
     /// Returns the path of the settings. A folder that holds a real system's files is left as it is.
     pub fn write(&self, folder: &Path, Addresses { sip, http }: Addresses) -> Result<PathBuf> {
         let paths = FILES.map(|name| folder.join(name));
@@ -45,8 +53,9 @@ impl Setup {
         let trusted = if self.trusts_us { format!("trusted = [\"{core}\"]\n") } else { String::new() };
         let settings = format!(
             "domain = \"{DOMAIN}\"\n{shards}directory = {:?}\n\n\
-             [sip]\nlisten = [\"udp:{sip}\", \"tcp:{sip}\"]\n{trusted}\n[http]\nlisten = \"{http}\"\n\n[media]\nrelay = false\n",
-            &FILES[1..]
+             [sip]\nlisten = [\"udp:{sip}\", \"tcp:{sip}\"]\n{trusted}\n[http]\nlisten = \"{http}\"\n\n[media]\n{}\n",
+            &FILES[1..],
+            self.media
         );
         // One BYE then ends a call, and the server releases the other legs.
         let table =
@@ -62,6 +71,7 @@ impl Setup {
 
 pub struct Server {
     pub addresses: Addresses,
+    pub started: Instant,
     /// Absent if the user started it.
     process: Option<Process>,
 }
@@ -73,14 +83,26 @@ impl Server {
         let addresses = Addresses { sip, http };
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("serve").arg(setup.write(folder.path(), addresses)?);
+        let started = Instant::now();
         let mut process = Process::spawn("the server", command, folder, core)?;
         process.await_ready(|| http::get(http, "/readyz").is_ok())?;
-        Ok(Self { addresses, process: Some(process) })
+        Ok(Self { addresses, started, process: Some(process) })
     }
 
     pub fn attach(addresses: Addresses) -> Result<Self> {
         http::get(addresses.http, "/readyz").with_context(|| format!("no server is ready at {}", addresses.http))?;
-        Ok(Self { addresses, process: None })
+        Ok(Self { addresses, started: Instant::now(), process: None })
+    }
+
+    pub fn kill_and_restart(&mut self) -> Result<()> {
+        let process = self.process.as_mut().context("a cold start needs a server that mcptt-load has started")?;
+        process.kill_and_restart()?;
+        self.started = Instant::now();
+        process.await_ready(|| http::get(self.addresses.http, "/readyz").is_ok())
+    }
+
+    pub fn memory(&self) -> Option<u64> {
+        self.process.as_ref()?.memory()
     }
 
     /// Prefers the server's own last words to `result`, if it has ended.

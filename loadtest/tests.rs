@@ -41,7 +41,9 @@ fn the_demo_tells_its_story() {
     for expected in ["digest challenge", "affiliate to police", "create flood = fire + police", "remove flood"] {
         assert!(output.contains(expected), "{output}");
     }
-    for expected in ["emergency on fire from alice", "the emergency is over", " BYE "] {
+    for expected in
+        ["emergency on fire from alice", "intact and in order", "pre-empted", "the emergency is over", " BYE "]
+    {
         assert!(output.contains(expected), "{output}");
     }
 }
@@ -67,6 +69,27 @@ fn calls_reach_and_release_every_member_over_udp() {
 #[test]
 fn emergency_calls_reach_and_release_every_member_over_tcp() {
     assert_whole(run_calls("shards = 2\ntransport = 'tcp'", "emergency", 4, &[]));
+}
+
+#[test]
+fn each_member_talks_in_turn_and_is_heard_by_the_rest() {
+    let scenario = "[population]\ngroups = 2\ngroup_size = 3\n[talk]\nbursts = 4\nburst = '60ms'";
+    let (succeeded, output) = run_scenario(scenario, &[]);
+    assert!(succeeded && output.contains("8 granted") && output.contains("48 of 48 copies"), "{output}");
+    let (succeeded, output) = run_scenario(&scenario.replace("60ms", "1m"), &[]);
+    assert!(!succeeded && output.contains(":6: a burst may last"), "{output}");
+}
+
+#[test]
+fn a_mix_with_an_incident_loses_nothing() {
+    let groups = [("ordinary", 60), ("emergency", 10), ("incident", 3)];
+    let groups = groups.map(|(purpose, count)| format!("[[groups]]\ncount = {count}\nsize = 3\nfor = '{purpose}'\n"));
+    let rates = "calls = 20\nemergency_calls = 10\nregroups = 10\nregistrations = 10\naffiliations = 10";
+    let mix = format!("[mix]\nduration = '1s'\nhold = '10ms'\n{rates}\nincident_at = '500ms'");
+    let (succeeded, output) = run_scenario(&(groups.concat() + &mix), &[]);
+    let counts = |kind| output.lines().find_map(|line| line.trim().strip_prefix(kind)).map(str::split_whitespace);
+    assert!(succeeded && counts("calls").unwrap().eq(["20", "0", "20"]), "{output}");
+    assert!(counts("incident call").unwrap().eq(["1", "0", "1"]), "{output}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! mcpttd beside Kamailio: the CPU that each spends to deliver one notice, and on one call.
 
 mod kamailio;
+mod relay;
 
 use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
@@ -21,6 +22,8 @@ use crate::{cpu, print};
 const NOTICE_TARGET: f64 = 0.5;
 /// The most that it may spend on a leg, as a share of what Kamailio does on a whole call.
 const LEG_TARGET: f64 = 0.25;
+/// The most that it may spend on a copy of voice, as a multiple of what a bare loop does.
+const RELAY_TARGET: f64 = 1.5;
 /// Kamailio frees a transaction five seconds after its answer, and that is part of its cost.
 const AFTERMATH: Duration = Duration::from_secs(6);
 
@@ -28,6 +31,7 @@ const AFTERMATH: Duration = Duration::from_secs(6);
 pub enum Part {
     Regroups,
     Calls,
+    Voice,
 }
 
 /// One line of the table.
@@ -66,11 +70,7 @@ impl Figures {
     }
 
     fn median(runs: &[Self]) -> Self {
-        let median = |figure: fn(&Self) -> f64| {
-            let mut values: Vec<_> = runs.iter().map(figure).collect();
-            values.sort_by(f64::total_cmp);
-            values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
-        };
+        let median = |figure: fn(&Self) -> f64| median(runs.iter().map(figure));
         Self {
             server_cpu: median(|run| run.server_cpu),
             own_cpu: median(|run| run.own_cpu),
@@ -93,11 +93,22 @@ impl Figures {
 
 pub fn compare(runs: usize, program: Option<PathBuf>, only: Option<Part>) -> Result<()> {
     ensure!(!cfg!(debug_assertions), "this build is not optimised; use `cargo run --release --bin mcptt-load compare`");
-    let program = program.map_or_else(kamailio::find, Ok)?;
     let [.., own_core, server_core] = cpu::cores()?[..] else { bail!("the comparison needs two cores") };
     cpu::pin(own_core)?;
-    let version = kamailio::version(&program)?;
     let mut is_met = true;
+    if only.is_none_or(|part| part == Part::Voice) {
+        print(format_args!("100 calls of 20 members talking: mcpttd and a bare loop in turn on core {server_core},"))?;
+        print(format_args!("the generator on core {own_core}. The first run of each is discarded.\n"))?;
+        let ratio = relay::cpu_ratio(runs, server_core)?;
+        is_met &= judge(ratio, "times the bare loop's CPU per copy", RELAY_TARGET)?;
+        if only.is_some() {
+            ensure!(is_met, "a target was missed");
+            return Ok(());
+        }
+        print("")?;
+    }
+    let program = program.map_or_else(kamailio::find, Ok)?;
+    let version = kamailio::version(&program)?;
     if only != Some(Part::Calls) {
         print(format_args!(
             "A 1,000-user regroup over UDP: mcpttd and Kamailio {version} in turn on core {server_core},"
@@ -129,8 +140,18 @@ fn judge(ratio: f64, of_what: &str, target: f64) -> Result<bool> {
     Ok(ratio <= target)
 }
 
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
+fn built_in(text: &str) -> Source {
+    Source { path: "built-in scenario".into(), text: text.into() }
+}
+
 fn on_one_shard(text: &str) -> Result<Scenario> {
-    let scenario = Scenario::parse(&Source { path: "built-in scenario".into(), text: text.into() })?;
+    let scenario = Scenario::parse(&built_in(text))?;
     Ok(Scenario { shards: Some(NonZeroU8::MIN), ..scenario })
 }
 

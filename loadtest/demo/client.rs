@@ -5,9 +5,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, bail};
 use mcpttd::unstable::Identity;
 use mcpttd::unstable::body::info::Info;
-use mcpttd::unstable::body::presence::{Affiliation, Presence, Tuple};
 use mcpttd::unstable::body::regroup::RegroupBody;
-use mcpttd::unstable::sip::{Message, Method, Reply, Status, TRANSACTION_TIMEOUT, method_name, multipart};
+use mcpttd::unstable::sip::{Message, Method, Reply, Status, TRANSACTION_TIMEOUT, method_name};
 use rsip::headers::auth::{Algorithm, AuthQop};
 use rsip::prelude::{HeadersExt, ToTypedHeader};
 use rsip::services::DigestGenerator;
@@ -15,12 +14,14 @@ use rsip::typed::WwwAuthenticate;
 
 use crate::agent::Agent;
 use crate::population::{DOMAIN, identity};
-use crate::request::{MCPTT_SERVICE, Request, acceptance, client_id};
+use crate::radio::Radio;
+use crate::request::{Request, acceptance, client_id};
 use crate::work::{Listener, Received, failure};
 
 #[derive(Default)]
 struct Inbox {
     contact: String,
+    description: String,
     outcome: Option<Option<Received>>,
     branches: Vec<String>,
     /// Each request that was not a retransmission.
@@ -33,7 +34,11 @@ impl Listener for Inbox {
             self.branches.push(request.branch().into());
             self.requests.push(request.clone());
         }
-        if request.method() == Some(Method::Invite) { acceptance(&self.contact) } else { Reply::new(Status::OK) }
+        if request.method() == Some(Method::Invite) {
+            acceptance(&self.contact, self.description.clone())
+        } else {
+            Reply::new(Status::OK)
+        }
     }
 
     fn on_outcome(&mut self, _: u32, response: Option<Received>, _: Instant) {
@@ -44,6 +49,7 @@ impl Listener for Inbox {
 pub struct Client {
     pub name: &'static str,
     pub user: Identity,
+    pub radio: Radio,
     password: String,
     agent: Agent,
     inbox: Inbox,
@@ -54,9 +60,9 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(name: &'static str, password: String, agent: Agent) -> Self {
-        let inbox = Inbox { contact: agent.contact(name), ..Inbox::default() };
-        Self { name, user: identity(name), password, agent, inbox, challenge: None, call: None }
+    pub fn new(name: &'static str, password: String, agent: Agent, radio: Radio) -> Result<Self> {
+        let inbox = Inbox { contact: agent.contact(name), description: radio.description()?, ..Inbox::default() };
+        Ok(Self { name, user: identity(name), radio, password, agent, inbox, challenge: None, call: None })
     }
 
     /// TS 24.379 7.2.1.
@@ -70,31 +76,24 @@ impl Client {
         })
     }
 
-    /// TS 24.379 9.2.1.2.
     pub fn affiliate(&mut self, group: &str) -> Result<()> {
-        let info = Info { request_uri: Some(self.user.clone()), ..Info::default() };
-        let affiliations = vec![Affiliation { group: Some(identity(group)), ..Affiliation::default() }];
-        let presence = Presence {
-            entity: self.user.clone(),
-            tuples: vec![Tuple { id: client_id(&self.user), affiliations }],
-            publish_id: Some(format!("{:016x}", fastrand::u64(..)).into()),
-            group_state: None,
-        };
-        self.transact(Request {
-            headers: format!("{MCPTT_SERVICE}Event: presence\r\nExpires: {}\r\n", u32::MAX),
-            body: multipart::join(&[info.to_body(), presence.to_body()]),
-            ..Request::new(Method::Publish, &self.user)
-        })
+        self.transact(Request::affiliation(&self.user, &[identity(group)]))
     }
 
     pub fn regroup(&mut self, regroup: &RegroupBody) -> Result<()> {
         self.transact(Request::regroup(&self.user, regroup))
     }
 
-    /// Calls a group in an emergency, or inside that call cancels the emergency (TS 24.379 10.1.1.2.1.1 and .3).
-    pub fn emergency(&mut self, group: &str, is_raised: bool) -> Result<()> {
-        let invite = if is_raised { Request::new(Method::Invite, &self.user) } else { self.in_call(Method::Invite)? };
-        self.transact(invite.calling(&identity(group), Some(is_raised), &self.inbox.contact))
+    /// Calls a group, or inside that call raises or cancels an emergency (TS 24.379 10.1.1.2.1.1 and .3).
+    pub fn call(&mut self, group: &str, emergency: Option<bool>) -> Result<()> {
+        let invite = self.in_call(Method::Invite).unwrap_or_else(|_| Request::new(Method::Invite, &self.user));
+        self.transact(invite.calling(
+            &identity(group),
+            emergency,
+            &self.inbox.contact,
+            self.inbox.description.clone(),
+        ))?;
+        self.call.iter().try_for_each(|answer| self.radio.tune(answer))
     }
 
     pub fn hang_up(&mut self) -> Result<()> {
@@ -108,7 +107,9 @@ impl Client {
 
     /// Answers what has arrived, or arrives by `deadline`.
     pub fn listen(&mut self, deadline: Instant) -> Result<()> {
-        self.agent.turn(&mut self.inbox, deadline)
+        self.agent.turn(&mut self.inbox, deadline)?;
+        let mut invites = self.inbox.requests.iter().filter(|request| request.method() == Some(Method::Invite));
+        invites.try_for_each(|invite| self.radio.tune(invite))
     }
 
     pub fn requests(&mut self) -> &mut Vec<Message> {

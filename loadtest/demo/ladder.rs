@@ -25,7 +25,8 @@ const WIDTH: usize = 57;
 struct Rung {
     client: usize,
     is_to_server: bool,
-    message: Bytes,
+    label: String,
+    note: String,
 }
 
 #[derive(Clone, Default)]
@@ -35,6 +36,10 @@ impl Ladder {
     /// Makes all that passes over `link` appear at the lifeline of `client`.
     pub fn tap(&self, client: usize, link: Box<dyn Link>) -> Box<dyn Link> {
         Box::new(Tap { link, client, ladder: self.clone() })
+    }
+
+    pub fn add(&self, client: usize, is_to_server: bool, label: String, note: String) {
+        self.0.borrow_mut().push(Rung { client, is_to_server, label, note });
     }
 
     /// Draws the messages since the last call, under the names of the parties.
@@ -50,10 +55,7 @@ impl Ladder {
 
 impl Rung {
     fn draw(self) -> String {
-        let (label, note) = match Message::parse(self.message) {
-            Ok(message) => (label(&message), note(&message).unwrap_or_default()),
-            Err(error) => ("?".into(), format!("malformed: {error}")),
-        };
+        let Self { label, note, .. } = &self;
         let mut line = vec![b' '; WIDTH];
         CLIENTS.into_iter().chain([SERVER]).for_each(|column| line[column] = b'|');
         let client = CLIENTS[self.client];
@@ -64,7 +66,7 @@ impl Rung {
             false => line[left + 1] = b'<',
         }
         write_at(&mut line, if client < SERVER { left } else { SERVER } + 3, &format!(" {label} "));
-        text(&line, &note)
+        text(&line, note)
     }
 }
 
@@ -99,7 +101,11 @@ fn note(message: &Message) -> Option<String> {
             let info = info_in(message)?;
             let group = names(info.calling_group.as_ref().or(info.request_uri.as_ref()));
             let caller = info.calling_user.map(|caller| format!(" from {}", names([&caller]))).unwrap_or_default();
-            Some(if info.emergency? { format!("emergency on {group}{caller}") } else { "the emergency is over".into() })
+            Some(match info.emergency {
+                None => format!("call on {group}{caller}"),
+                Some(true) => format!("emergency on {group}{caller}"),
+                Some(false) => "the emergency is over".into(),
+            })
         }
         (None, _) => regroup_in(message).map(|regroup| match regroup.action {
             Action::Create => format!("create {} = {}", names([&regroup.id]), names(regroup.groups.iter())),
@@ -128,7 +134,11 @@ struct Tap {
 
 impl Tap {
     fn record(&self, is_to_server: bool, message: Bytes) {
-        self.ladder.0.borrow_mut().push(Rung { client: self.client, is_to_server, message });
+        let (label, note) = match Message::parse(message) {
+            Ok(message) => (label(&message), note(&message).unwrap_or_default()),
+            Err(error) => ("?".into(), format!("malformed: {error}")),
+        };
+        self.ladder.add(self.client, is_to_server, label, note);
     }
 }
 

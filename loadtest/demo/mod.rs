@@ -1,19 +1,22 @@
-//! A regroup and an emergency call as a story, played over real SIP and drawn as it happens.
+//! A regroup, a talk burst and an emergency as a story, played over real sockets and drawn as it happens.
 
 mod client;
 mod ladder;
+mod talking;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use mcpttd::unstable::body::regroup::{Action, RegroupBody};
+use mcpttd::unstable::media::Kind;
 use mcpttd::unstable::sip::{Message, Method, Transport};
 
 use self::client::Client;
 use self::ladder::{Ladder, info_in, regroup_in};
 use crate::agent::Agent;
 use crate::population::{DISPATCHER, PRECONFIGURED, identity};
+use crate::radio::Radio;
 use crate::server::{Server, Setup};
 use crate::{link, print};
 
@@ -37,7 +40,7 @@ pub fn play() -> Result<()> {
     let mut story = Story::begin()?;
     print(format_args!(
         "mcpttd is serving on {}. A river has flooded, and the fire and police crews\n\
-         must talk as one group. Each arrow is a SIP message that has just been sent or received.",
+         must talk as one group. Each arrow is a message that has just been sent or received.",
         story.server.addresses.sip
     ))?;
     story.scene("1. Everyone signs in. The server challenges each client to prove its password.", |story| {
@@ -63,16 +66,31 @@ pub fn play() -> Result<()> {
         story.clients[0].regroup(&regroup(Action::Remove))?;
         story.expect_notice(Action::Remove, &[ALICE, BOB, CAROL])
     })?;
-    story.scene(
-        "6. Alice is trapped, and presses her emergency button. Carol, of her crew, is called at once.",
-        |story| {
-            story.clients[ALICE].emergency("fire", true)?;
-            story.expect_invitation(true, &[CAROL])
-        },
-    )?;
-    story.scene("7. Alice is safe. She cancels the emergency, then hangs up, which ends the call.", |story| {
-        story.clients[ALICE].emergency("fire", false)?;
-        story.expect_invitation(false, &[CAROL])?;
+    story.scene("6. Alice calls her crew. Carol presses her button and talks, and Alice hears her.", |story| {
+        story.clients[ALICE].call("fire", None)?;
+        story.expect_invitation(None, &[CAROL])?;
+        story.await_floor(CAROL, Kind::Idle)?;
+        story.signal(CAROL, Kind::Request)?;
+        story.await_floor(CAROL, Kind::Granted)?;
+        story.await_floor(ALICE, Kind::Taken)?;
+        story.speak(CAROL, ALICE)
+    })?;
+    story.scene("7. Alice is trapped. She declares an emergency, which takes the floor from Carol.", |story| {
+        story.clients[ALICE].call("fire", Some(true))?;
+        story.expect_invitation(Some(true), &[CAROL])?;
+        story.signal(ALICE, Kind::Request)?;
+        story.await_floor(CAROL, Kind::Revoke)?;
+        story.await_floor(ALICE, Kind::QueuePosition)?;
+        story.signal(CAROL, Kind::Release)?;
+        story.await_floor(ALICE, Kind::Granted)?;
+        story.await_floor(CAROL, Kind::Taken)?;
+        story.speak(ALICE, CAROL)?;
+        story.signal(ALICE, Kind::Release)?;
+        [ALICE, CAROL].into_iter().try_for_each(|client| story.await_floor(client, Kind::Idle))
+    })?;
+    story.scene("8. Alice is safe. She cancels the emergency, then hangs up, which ends the call.", |story| {
+        story.clients[ALICE].call("fire", Some(false))?;
+        story.expect_invitation(Some(false), &[CAROL])?;
         story.clients[ALICE].hang_up()?;
         story.expect(&[Method::Bye], &[CAROL], |_| true)
     })?;
@@ -97,11 +115,12 @@ impl Story {
         for ((name, password), (allow, group)) in NAMES.iter().zip(&passwords).zip(roles) {
             users_csv += &format!("{},{password},{allow},{group}\n", identity(name).as_str());
         }
-        let setup = Setup { shards: None, trusts_us: false, users_csv, groups: GROUPS.map(identity).into() };
+        let setup = Setup { shards: None, trusts_us: false, users_csv, groups: GROUPS.map(identity).into(), media: "" };
         let (server, ladder) = (Server::start(&setup, None)?, Ladder::default());
         let sip = server.addresses.sip;
         let clients = NAMES.into_iter().zip(passwords).enumerate().map(|(number, (name, password))| {
-            Ok(Client::new(name, password, Agent::new(ladder.tap(number, link::open(Transport::Udp, sip)?), sip)))
+            let agent = Agent::new(ladder.tap(number, link::open(Transport::Udp, sip)?), sip);
+            Client::new(name, password, agent, Radio::open(sip.ip(), number as u32)?)
         });
         Ok(Self { clients: clients.collect::<Result<_>>()?, server, ladder })
     }
@@ -118,8 +137,8 @@ impl Story {
         self.expect(&[Method::Message], told, |request| regroup_in(request).is_some_and(is_right))
     }
 
-    fn expect_invitation(&mut self, is_emergency: bool, told: &[usize]) -> Result<()> {
-        let is_right = |request: &Message| info_in(request).is_some_and(|info| info.emergency == Some(is_emergency));
+    fn expect_invitation(&mut self, emergency: Option<bool>, told: &[usize]) -> Result<()> {
+        let is_right = |request: &Message| info_in(request).is_some_and(|info| info.emergency == emergency);
         self.expect(&[Method::Invite, Method::Ack], told, is_right)
     }
 

@@ -12,7 +12,7 @@ use socket2::{SockAddr, SockAddrStorage};
 
 use super::udp::Datagram;
 
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 /// A whole batch of this size still fits one IP packet.
 const MAX_SEGMENT: usize = 1000;
 /// Not a power of two, or every datagram of a batch would compete for the same cache sets.

@@ -8,7 +8,7 @@ use mcpttd::unstable::sip::MAX_DATAGRAM;
 
 use super::udp::Datagram;
 
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 
 pub struct Sender;
 

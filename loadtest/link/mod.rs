@@ -18,6 +18,8 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use mcpttd::unstable::sip::Transport;
 
+pub use self::batch::{BATCH, Receiver, Sender};
+
 pub trait Link {
     fn transport(&self) -> Transport;
     /// Where this link takes requests.

@@ -13,7 +13,7 @@ use super::{Listener, Received, Work, failure, progress_bar};
 use crate::agent::Agent;
 use crate::ledger::Arrival;
 use crate::population::{group, user};
-use crate::request::Request;
+use crate::request::{Request, SILENT};
 use crate::scenario::{CallKind, Scenario};
 
 /// A generator that is behind its schedule must still answer members between requests.
@@ -141,8 +141,12 @@ impl<'a> Calling<'a> {
                 Phase::Idle => {
                     let emergency = (self.kind == CallKind::Emergency).then_some(true);
                     let contact = agent.contact(&format!("u{caller}"));
-                    let invite =
-                        Request::new(Method::Invite, &user(caller)).calling(&group(number), emergency, &contact);
+                    let invite = Request::new(Method::Invite, &user(caller)).calling(
+                        &group(number),
+                        emergency,
+                        &contact,
+                        SILENT.clone(),
+                    );
                     (line.phase, line.unsent) = (Phase::SettingUp, (self.dialling)(invite.asserted(), called.clone()));
                 }
                 Phase::SettingUp => (line.phase, line.unsent) = (Phase::Releasing, std::mem::take(&mut line.byes)),

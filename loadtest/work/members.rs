@@ -10,7 +10,7 @@ use memchr::memmem;
 use super::Received;
 use crate::ledger::{Arrival, Ledger};
 use crate::population::user_number;
-use crate::request::{RESOURCE_PRIORITIES, acceptance};
+use crate::request::{RESOURCE_PRIORITIES, SILENT, acceptance};
 
 /// In a member's Contact, so that the Request-URI of its ACK and BYE names their call.
 const CALL_PARAMETER: &str = ";call=";
@@ -71,7 +71,7 @@ impl Members {
         let reply = if step == Step::Invite {
             self.invitations += 1;
             self.invitation_bytes += bytes.len() as u64;
-            acceptance(&format!("sip:u{device}@{}{CALL_PARAMETER}{call}", self.address))
+            acceptance(&format!("sip:u{device}@{}{CALL_PARAMETER}{call}", self.address), SILENT.clone())
         } else {
             Reply::new(Status::OK)
         };

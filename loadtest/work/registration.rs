@@ -9,7 +9,7 @@ use mcpttd::unstable::sip::{Method, Reply, Status, TRANSACTION_TIMEOUT};
 
 use super::{Listener, Received, Work, failure, progress_bar};
 use crate::agent::Agent;
-use crate::population::{DISPATCHER, Population, identity, user};
+use crate::population::{DISPATCHER, identity, user};
 use crate::request::Request;
 
 /// Requests in flight. A socket buffer of the usual default size holds this many.
@@ -25,8 +25,7 @@ struct Registration {
 }
 
 /// Registers every user and the dispatcher for `expires` seconds. Zero logs them off.
-pub fn register(agent: &mut Agent, population: Population, expires: u64) -> Result<()> {
-    let users = population.users();
+pub fn register(agent: &mut Agent, users: u32, expires: u64) -> Result<()> {
     let progress = progress_bar(if expires == 0 { "logging off" } else { "registering" }, u64::from(users) + 1);
     let mut registration = Registration { users, expires, sent: 0, answered: 0, refusal: None, progress };
     agent.drive(&mut registration)?;
@@ -38,6 +37,11 @@ pub fn register(agent: &mut Agent, population: Population, expires: u64) -> Resu
         ),
         None => Ok(()),
     }
+}
+
+pub fn registration(agent: &Agent, user: Identity, expires: u64) -> Request {
+    let headers = format!("Contact: <{}>\r\nExpires: {expires}\r\n", agent.contact("core"));
+    Request { to: user, headers, ..Request::new(Method::Register, &identity("core")) }
 }
 
 impl Registration {
@@ -63,9 +67,7 @@ impl Listener for Registration {
 impl Work for Registration {
     fn advance(&mut self, agent: &mut Agent, now: Instant) -> Option<Instant> {
         while self.refusal.is_none() && self.sent <= self.users && self.sent - self.answered < WINDOW {
-            let headers = format!("Contact: <{}>\r\nExpires: {}\r\n", agent.contact("core"), self.expires);
-            let request = Request::new(Method::Register, &identity("core"));
-            agent.send(&Request { to: self.identity(self.sent), headers, ..request }, self.sent, now);
+            agent.send(&registration(agent, self.identity(self.sent), self.expires), self.sent, now);
             self.sent += 1;
         }
         (self.answered < self.sent).then(|| now + TRANSACTION_TIMEOUT)

@@ -14,9 +14,12 @@ pub struct Latencies {
     pub last_notice: Histogram<u64>,
 }
 
+pub fn histogram() -> Histogram<u64> {
+    Histogram::new_with_max(1 << 40, 3).expect("the bounds are valid")
+}
+
 impl Default for Latencies {
     fn default() -> Self {
-        let histogram = || Histogram::new_with_max(1 << 40, 3).expect("the bounds are valid");
         Self { answer: histogram(), each_notice: histogram(), last_notice: histogram() }
     }
 }

@@ -1,0 +1,57 @@
+//! Finds the server's capacity in calls, offers it a multiple of that, and then sees whether it has recovered.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::{Kind, Rates, Stage};
+use crate::print;
+use crate::report::milliseconds;
+
+const STEP: Duration = Duration::from_secs(4);
+const GROWTH: f64 = 1.15;
+const MAX_STEPS: i32 = 40;
+/// The targets: of the peak rate, for each emergency call in milliseconds, and for the growth of memory.
+const SHARE: f64 = 0.85;
+const EMERGENCY_TIME: f64 = 300.0;
+const MEMORY_GROWTH: f64 = 1.1;
+/// Answered transactions pile up for 32 s. Memory must be level from a little after that.
+const FILLED: usize = 40;
+
+pub fn play(stage: &mut Stage, rates: Rates, factor: f64) -> Result<()> {
+    let is_ordinary = |kind| kind != Kind::Emergency;
+    print("calls a second: offered   completed   p99, ms")?;
+    let (mut peak, mut steps_beyond) = (0.0_f64, 0);
+    for rate in (0..MAX_STEPS).map(|step| rates.per_second[0] * GROWTH.powi(step)) {
+        let outcome = stage.offer(rates.with_calls(rate, STEP))?;
+        outcome.verdict(is_ordinary)?;
+        let latency = milliseconds(&outcome.of(Kind::Call).latency, 99.0);
+        print(format_args!("{rate:>23.0}{:>12.0}{latency:>10.1}", outcome.call_rate()))?;
+        peak = peak.max(outcome.call_rate());
+        steps_beyond += u32::from(outcome.call_rate() < 0.95 * rate);
+        if steps_beyond == 2 {
+            break;
+        }
+    }
+    let flood = stage.offer(rates.with_calls(factor * peak, rates.duration))?;
+    print(format_args!("\nAt {factor} times the peak of {peak:.0} calls a second:\n\n{flood}\n"))?;
+    flood.verdict(is_ordinary)?;
+    let calm = stage.offer(rates.with_calls(peak / 2.0, STEP))?;
+
+    let (share, slowest) = (flood.call_rate() / peak, milliseconds(&flood.of(Kind::Emergency).latency, 100.0));
+    let growth = flood.memory(flood.timeline.len()).zip(flood.memory(FILLED)).map(|(last, filled)| last / filled);
+    let mut findings = vec![
+        (share >= SHARE, format!("It completed {:.0}% of its peak rate", 100.0 * share)),
+        (slowest <= EMERGENCY_TIME, format!("The slowest emergency call reached its last member in {slowest:.0} ms")),
+        (
+            calm.verdict(|_| false).is_ok(),
+            format!("Straight after, at half the peak, it refused {} calls", calm.of(Kind::Call).refused),
+        ),
+    ];
+    findings.extend(growth.map(|it| (it <= MEMORY_GROWTH, format!("Memory ended at {it:.2} of that at {FILLED} s"))));
+    for (is_met, finding) in &findings {
+        print(format_args!("{finding}: {}.", if *is_met { "met" } else { "MISSED" }))?;
+    }
+    ensure!(findings.iter().all(|(is_met, _)| *is_met), "a target was missed");
+    Ok(())
+}
