@@ -19,6 +19,7 @@ mod mcptt;
 mod media;
 mod sip;
 mod source;
+mod store;
 mod table;
 mod time;
 mod transport;
@@ -45,7 +46,10 @@ pub mod unstable {
     pub mod sip {
         pub use crate::sip::*;
     }
-    pub use crate::engine::{Leftovers, Simulation};
+    pub mod store {
+        pub use crate::store::*;
+    }
+    pub use crate::engine::{Fault, Leftovers, SimulatedStore, Simulation};
     pub use crate::identity::Identity;
     pub use crate::source::Source;
     pub use crate::time::Time;

@@ -26,6 +26,9 @@ enum Command {
         /// The settings file [default: the built-in sample]
         #[arg(short, long, value_name = "FILE")]
         config: Option<PathBuf>,
+        /// The folder for lasting state [default: `data_dir` of the settings; the sample keeps none]
+        #[arg(long, value_name = "FOLDER")]
+        data_dir: Option<PathBuf>,
     },
     /// Read the settings and the directory, and say what is in them or what is wrong
     Check {
@@ -36,15 +39,15 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    exit_code(match Arguments::parse().command.unwrap_or(Command::Serve { config: None }) {
-        Command::Serve { config } => run(config.as_deref()),
+    exit_code(match Arguments::parse().command.unwrap_or(Command::Serve { config: None, data_dir: None }) {
+        Command::Serve { config, data_dir } => run(config.as_deref(), data_dir),
         Command::Check { config } => check(config.as_deref()),
     })
 }
 
 /// `mcpttd serve --config`, for a program that starts servers of its own.
 pub fn serve(config: &Path) -> ExitCode {
-    exit_code(run(Some(config)))
+    exit_code(run(Some(config), None))
 }
 
 fn exit_code(result: anyhow::Result<()>) -> ExitCode {
@@ -74,24 +77,29 @@ fn check(path: Option<&Path>) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", summary(&load(path)?))?)
 }
 
-fn run(path: Option<&Path>) -> anyhow::Result<()> {
+fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     let filter = EnvFilter::try_from_env("MCPTTD_LOG")
         .or_else(|_| EnvFilter::try_from_default_env())
         .unwrap_or_else(|_| "info".into());
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
-    logs.with_ansi(std::io::stderr().is_terminal()).init();
-    let config = load(path)?;
+    // To complain of a log that cannot be written would panic, and a full disk may hold the log too.
+    logs.log_internal_errors(false).with_ansi(std::io::stderr().is_terminal()).init();
+    let mut config = load(path)?;
+    config.data_dir = data_dir.or(config.data_dir);
+    let data = config.data_dir.as_ref().map_or("none".into(), |folder| folder.display().to_string());
     let (summary, shards) = (summary(&config), config.shards);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        // A store that outgrows `ulimit -f` is then a full disk like any other, and does not end the process.
+        let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let server = match (Server::start(config), path) {
-            (Err(error), None) => {
+            (Err(error), None) if error.is_about_a_port() => {
                 Err(error).context("for other ports, edit a copy of config/mcpttd.toml and pass it to `serve --config`")
             }
             (started, _) => Ok(started?),
         }?;
         let listeners = server.listeners().iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
-        tracing::info!(shards, sip = listeners, http = %server.http_address(), "serving {summary}");
+        tracing::info!(shards, data_dir = data, sip = listeners, http = %server.http_address(), "serving {summary}");
         if path.is_none() {
             // Nobody may be reading, and the server must run all the same.
             let _ = write!(std::io::stdout(), include_str!("welcome.txt"), http = server.http_address());

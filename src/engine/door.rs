@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use bytes::Bytes;
 
 use super::Shard;
-use super::work::{Mail, Pending};
+use super::work::{Job, Mail, Pending};
 use crate::mcptt::intake::{self, Admitted};
 use crate::mcptt::{ActorKey, Answer, Cookie, Function, Input, Link, Peer, Responder, Signal, render};
 use crate::sip::{
@@ -109,11 +109,15 @@ impl Shard {
     }
 
     fn conclude(&mut self, Pending { actor, cookie, progress }: Pending, outcome: &Outcome) {
-        self.release(progress);
         let is_success = outcome.as_ref().is_ok_and(|response| response.status().is_some_and(Status::is_success));
         // Half of all messages are the 200 to a notice, which changes nothing, so no actor is woken for it.
-        if !(matches!(cookie, Cookie::Nothing) || is_success && matches!(cookie, Cookie::Notice(..))) {
-            self.dispatch(actor, Input::Answer(cookie, intake::answer(outcome)));
+        if matches!(cookie, Cookie::Nothing) || is_success && matches!(cookie, Cookie::Notice(_, to) if !to.is_owed) {
+            return self.release(progress);
+        }
+        let input = Input::Answer(cookie, intake::answer(outcome));
+        match progress {
+            Some(progress) => self.open(Mail::Job(Job::Part(actor, input, progress), self.endpoint.now())),
+            None => self.dispatch(actor, input),
         }
     }
 

@@ -33,7 +33,7 @@ pub fn recorder() -> PrometheusRecorder {
         describe_counter!("mcptt_sip_retransmissions_total", "Messages that were sent or received again.");
         describe_counter!("mcptt_sip_drops_total", "Messages dropped and requests given up.");
         describe_counter!("mcptt_refusals_total", "Refusals sent with a warning of TS 24.379 4.4.");
-        describe_counter!("mcptt_actor_panics_total", "Actors that lost their state to a fault of the server.");
+        describe_counter!("mcptt_actor_panics_total", "Panics of actors, each a fault of the server.");
         describe_counter!("mcptt_calls_total", "Requests to start or join a call, by what came of them.");
         describe_histogram!("mcptt_call_setup_seconds", "From the INVITE that starts a call to its 200.");
         describe_gauge!("mcptt_sip_transactions", "Client and server transactions.");

@@ -33,11 +33,24 @@ pub enum Parcel {
     Writes(Outbox),
     Resolved(Arc<str>, Vec<IpAddr>),
     Ping(oneshot::Sender<()>),
+    /// Asks, for when the shard next has no work, how many inputs it has taken.
+    Drain(std::sync::mpsc::Sender<u64>),
+    /// The stored state is back, so the sockets may be read.
+    Open,
+    /// A commit that actors wait for has ended.
+    Committed,
 }
 
 pub struct Inbox {
     pub parcels: mpsc::UnboundedSender<Parcel>,
     pub forwarded: AtomicUsize,
+}
+
+/// How far the start of the server has come.
+#[derive(Default)]
+pub struct Start {
+    drains: Vec<std::sync::mpsc::Sender<u64>>,
+    is_over: bool,
 }
 
 pub struct Pump {
@@ -47,6 +60,7 @@ pub struct Pump {
     pub clock: Clock,
     pub inboxes: Arc<[Inbox]>,
     pub parcels: mpsc::UnboundedReceiver<Parcel>,
+    pub start: Start,
 }
 
 impl Pump {
@@ -62,6 +76,9 @@ impl Pump {
             let is_busy = {
                 let mut shard = self.stage.shard.borrow_mut();
                 failed.iter().for_each(|&id| undeliverable(&mut shard, id));
+                if !shard.has_work() {
+                    self.start.drains.drain(..).for_each(|drain| _ = drain.send(shard.taken));
+                }
                 shard.has_work()
             };
             if is_busy || self.sockets.is_flooded() {
@@ -76,7 +93,7 @@ impl Pump {
         let shard = &mut *self.stage.shard.borrow_mut();
         let now = self.clock.now();
         shard.endpoint.advance(now);
-        let mut needs_turn = self.sockets.poll_receive(cx, |arrival| receive(shard, arrival));
+        let mut needs_turn = self.start.is_over && self.sockets.poll_receive(cx, |arrival| receive(shard, arrival));
         for _ in 0..PARCELS {
             let Poll::Ready(Some(parcel)) = self.parcels.poll_recv(cx) else { break };
             needs_turn = true;
@@ -90,6 +107,9 @@ impl Pump {
                 }
                 Parcel::Resolved(name, addresses) => shard.endpoint.resolved(name, addresses),
                 Parcel::Ping(pong) => drop(pong.send(())),
+                Parcel::Drain(drain) => self.start.drains.push(drain),
+                Parcel::Open => self.start.is_over = true,
+                Parcel::Committed => {}
             }
         }
         needs_turn |= shard.expire(TIMERS) > 0;
@@ -99,7 +119,7 @@ impl Pump {
             return Poll::Ready(());
         }
         // Moving a timer can cost a system call, so one that is set too early is left to fire.
-        let deadline = shard.endpoint.next_deadline().into_iter().fold(now + LONGEST_SLEEP, Ord::min);
+        let deadline = shard.next_deadline().into_iter().fold(now + LONGEST_SLEEP, Ord::min);
         let deadline = self.clock.instant(deadline).into();
         if sleep.is_elapsed() || deadline < sleep.deadline() {
             sleep.as_mut().reset(deadline);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Shard;
-use super::work::{Job, Mail, Pending, Progress};
+use super::work::{FanOut, Job, Mail, Pending, Progress};
 use crate::identity::Identity;
 use crate::mcptt::call::Step;
 use crate::mcptt::{ActorKey, Answer, Cookie, Effect, Input, Link, Notice, Peer, Responder, Signal, render};
@@ -32,7 +32,8 @@ impl Shard {
             }
             Effect::Media(event) => self.media.push((from.clone(), event)),
             Effect::Note(note) => self.meters.note(&self.shared.recorder, note),
-            Effect::FanOut(users, notice) => self.fan_out(users, &notice),
+            Effect::FanOut(users, notice, id) => self.fan_out(&users, &notice, id.map(|id| (from.clone(), id))),
+            Effect::Write(key, value, id) => self.saves.write(key, value, id.map(|id| (from.clone(), id))),
             Effect::Request(system, request, cookie) => match service.partner(system) {
                 None => {
                     let responder = if let Cookie::Nothing = cookie {
@@ -84,17 +85,18 @@ impl Shard {
     }
 
     /// Posts one batch to each shard, so that all of them send at once.
-    fn fan_out(&mut self, users: Vec<Identity>, notice: &Arc<Notice>) {
+    fn fan_out(&mut self, users: &[Identity], notice: &Arc<Notice>, sender: Option<(ActorKey, Token)>) {
         let (shards, now) = (self.mail.len(), self.endpoint.now());
-        if !users.is_empty() {
+        if sender.is_some() {
             self.meters.fan_out_size.record(users.len() as f64);
         }
         let mut batches: Vec<_> = (0..shards).map(|_| Vec::with_capacity(users.len() / shards)).collect();
-        users.into_iter().for_each(|user| batches[user.shard(shards)].push(user));
-        let progress = Arc::new(now);
+        users.iter().for_each(|user| batches[user.shard(shards)].push(user.clone()));
+        let progress = Arc::new(FanOut { began: now, sender });
         for (shard, batch) in batches.into_iter().enumerate().filter(|(_, batch)| !batch.is_empty()) {
             self.post(shard, Mail::Job(Job::Many(batch.into_iter(), notice.clone(), progress.clone()), now));
         }
+        self.release(Some(progress));
     }
 
     pub(super) fn reply(&mut self, answer: Answer) -> Reply {

@@ -12,15 +12,16 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::actor::Stage;
 use super::clock::Clock;
-use super::pump::{Inbox, Parcel, Pump};
+use super::pump::{Inbox, Parcel, Pump, Start};
 use super::relay::{BoundRelays, Relays};
 use super::work::{Job, Mail};
-use super::{Shard, Shared};
+use super::{Shard, Shared, restoring};
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::mcptt::call::media::FloorReport;
 use crate::mcptt::{ActorKey, Input};
 use crate::sip::{Host, Listener};
+use crate::store::{DiskStore, NoStore, Store, Writer};
 use crate::transport::{self, Bound, Sockets};
 
 /// How often histograms are folded, and the host names of partners looked up.
@@ -35,8 +36,18 @@ pub struct StartError {
     cause: io::Error,
 }
 
+impl StartError {
+    pub(crate) fn is_about_a_port(&self) -> bool {
+        self.cause.kind() == io::ErrorKind::AddrInUse
+    }
+}
+
 fn failed_to(action: impl std::fmt::Display) -> impl FnOnce(io::Error) -> StartError {
     move |cause| StartError { action: action.to_string(), cause }
+}
+
+fn no_shards() -> StartError {
+    failed_to("start the shards")(io::Error::other("one of them did not answer"))
 }
 
 /// What the HTTP listener may ask of a running server.
@@ -91,6 +102,12 @@ impl Server {
         serve_http: fn(std::net::TcpListener, Health) -> F,
     ) -> Result<Self, StartError> {
         transport::raise_file_limit();
+        let path = config.data_dir.as_deref().map(DiskStore::path_in).unwrap_or_default();
+        let use_store = format!("use the store {}", path.display());
+        let store: Box<dyn Store> = match &config.data_dir {
+            Some(folder) => Box::new(DiskStore::open(folder).map_err(failed_to(&use_store))?),
+            None => Box::new(NoStore),
+        };
         let mut sockets: Vec<Vec<Bound>> = (0..config.shards).map(|_| Vec::new()).collect();
         for listener in &mut config.tuning.listeners {
             let action = format!("listen on {listener}");
@@ -118,21 +135,25 @@ impl Server {
         let supervise = async move {
             let media = media;
             let arbiters = start_shards(&health, sockets.into_iter().zip(receivers), &media.relays, clock, keys[1]);
-            actix::spawn(keep_up(shared));
-            let _ = report.send(health.every_shard_answers().await);
-            actix::spawn(serve_http(http_listener, health));
+            let writer = match health.every_shard_answers().await {
+                true => resume(store, &health, clock).map_err(failed_to(use_store)),
+                false => Err(no_shards()),
+            };
+            let (writer, outcome) = writer.map_or_else(|error| (None, Err(error)), |writer| (Some(writer), Ok(())));
+            let _ = report.send(outcome);
+            actix::spawn(keep_up(shared.clone()));
+            writer.is_some().then(|| actix::spawn(serve_http(http_listener, health)));
             let _ = stopped.await;
             for arbiter in arbiters {
                 arbiter.stop();
                 let _ = arbiter.join();
             }
+            shared.journal.close();
+            let _ = writer.map(JoinHandle::join);
         };
         let thread = std::thread::Builder::new().name("mcpttd".into()).spawn(|| System::new().block_on(supervise));
         let server = Self { listeners, http, running: Some((stop, thread.map_err(failed_to("start a thread"))?)) };
-        match started.recv() {
-            Ok(true) => Ok(server),
-            _ => Err(failed_to("start the shards")(io::Error::other("one of them did not answer"))),
-        }
+        started.recv().unwrap_or_else(|_| Err(no_shards())).map(|()| server)
     }
 
     /// The address of each SIP listener, in the order of the settings. A port of 0 there is the chosen one here.
@@ -171,13 +192,29 @@ fn start_shards(
         arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone()) {
             Ok(sockets) => {
                 let stage = Stage::new(Shard::new(shared, index, seed, clock.now()));
-                actix::spawn(Pump { stage, sockets, relays, clock, inboxes, parcels }.run());
+                actix::spawn(Pump { stage, sockets, relays, clock, inboxes, parcels, start: Start::default() }.run());
             }
             Err(error) => tracing::error!(%error, "shard {index} cannot use its sockets"),
         });
         arbiter
     });
     arbiters.collect()
+}
+
+/// Brings back what is stored. Only then is anything written, by the thread that is returned, or any request read.
+fn resume(mut store: Box<dyn Store>, health: &Health, clock: Clock) -> io::Result<JoinHandle<()>> {
+    let (began, inboxes) = (clock.now(), health.inboxes.clone());
+    let records = restoring::restore(&mut *store, &inboxes, || clock.now())?;
+    if records > 0 {
+        tracing::info!(records, took = ?(clock.now() - began), "the stored state is back");
+    }
+    let writer = Writer::new(health.shared.journal.clone());
+    // A shard is gone only when the server stops.
+    let wake = move |shard: u8| drop(inboxes[usize::from(shard)].parcels.send(Parcel::Committed));
+    let thread =
+        std::thread::Builder::new().name("mcpttd-store".into()).spawn(move || writer.run(&mut *store, wake))?;
+    health.inboxes.iter().for_each(|inbox| drop(inbox.parcels.send(Parcel::Open)));
+    Ok(thread)
 }
 
 async fn keep_up(shared: Arc<Shared>) {

@@ -1,7 +1,6 @@
 //! One shard's dispatcher: a queue of work in front of its actors.
 
 use std::collections::VecDeque;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -9,13 +8,16 @@ use metrics_exporter_prometheus::PrometheusRecorder;
 
 use super::actors::Actors;
 use super::meters::{self, Levels, Meters};
-use super::work::{Delivery, Job, Mail, Pending, Progress};
+use super::recovery::Relapses;
+use super::saves::Saves;
+use super::work::{Delivery, FanOut, Job, Mail, Pending, Progress};
 use crate::config::{Config, Limits};
 use crate::mcptt::call::media::MediaEvent;
 use crate::mcptt::{self, ActorKey, Answer, Context, Effect, Function, Input, Machine, Service};
 use crate::sip::digest::Authenticator;
 use crate::sip::{Endpoint, Tuning};
-use crate::time::Time;
+use crate::store::Journal;
+use crate::time::{Time, earliest};
 use crate::transport::StreamLimits;
 
 /// What every shard reads.
@@ -26,6 +28,7 @@ pub struct Shared {
     pub streams: StreamLimits,
     pub tuning: Tuning,
     pub recorder: PrometheusRecorder,
+    pub journal: Arc<Journal>,
     /// How much work waits on each shard, as of its last turn.
     backlogs: Box<[AtomicUsize]>,
 }
@@ -35,7 +38,8 @@ impl Shared {
         let Config { service, limits, streams, tuning, shards, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let backlogs = (0..shards).map(|_| AtomicUsize::new(0)).collect();
-        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, backlogs })
+        let journal = metrics::with_local_recorder(&recorder, Journal::new);
+        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, journal, backlogs })
     }
 
     pub fn shards(&self) -> usize {
@@ -59,10 +63,14 @@ pub struct Shard {
     pub media: Vec<(ActorKey, MediaEvent)>,
     pub(super) actors: Actors,
     pub(super) meters: Meters,
+    pub(super) saves: Saves,
+    pub(super) relapses: Relapses,
+    pub(super) effects: Vec<Effect>,
+    /// The inputs that it has ever taken from its queue.
+    pub(super) taken: u64,
     ready: VecDeque<(Job, Time)>,
     /// The inputs that `ready` stands for.
     depth: usize,
-    effects: Vec<Effect>,
 }
 
 impl Shard {
@@ -72,6 +80,9 @@ impl Shard {
         let (meters, actors) = (Meters::new(&shared.recorder, index), Actors::default());
         let mut shard = Self {
             index,
+            saves: Saves::new(shared.journal.clone()),
+            relapses: Relapses::default(),
+            taken: 0,
             shared,
             endpoint,
             mail,
@@ -120,8 +131,16 @@ impl Shard {
         self.post(to.id().shard(self.mail.len()), Mail::Job(Job::One(to, input), self.endpoint.now()));
     }
 
-    /// Runs up to `budget` timers that are due. Returns how many there were.
+    pub fn next_deadline(&self) -> Option<Time> {
+        earliest([self.endpoint.next_deadline(), self.saves.deadline()])
+    }
+
+    /// Tells actors what has become of their writes, and runs up to `budget` timers that are due. Returns how many
+    /// timers there were.
     pub fn expire(&mut self, budget: usize) -> usize {
+        while let Some((waiters, is_stored)) = self.saves.poll(self.endpoint.now()) {
+            waiters.into_iter().for_each(|(actor, id)| self.dispatch(actor, Input::Saved(id, is_stored)));
+        }
         let fired = (0..budget).take_while(|_| self.endpoint.expire_one()).count();
         self.drain_events();
         fired
@@ -133,7 +152,7 @@ impl Shard {
             let (key, input, progress) = self.next_input()?;
             let (slot, machine) = match self.actors.find(&key) {
                 Some(slot) => (slot, None),
-                None => match self.start(&key) {
+                None => match self.start(&key, &input) {
                     Ok(machine) => (self.actors.insert(key), Some(machine)),
                     Err(refusal) => {
                         self.act(|cx| input.refuse(refusal, cx));
@@ -151,6 +170,7 @@ impl Shard {
         let (job, queued) = self.ready.front_mut()?;
         self.meters.note_delay(self.endpoint.now() - *queued);
         self.depth -= 1;
+        self.taken += 1;
         if let Job::Many(users, notice, progress) = job
             && users.len() > 1
         {
@@ -158,15 +178,18 @@ impl Shard {
         }
         Some(match self.ready.pop_front()?.0 {
             Job::One(key, input) => (key, input, None),
+            Job::Part(key, input, progress) => (key, input, Some(progress)),
             Job::Many(mut last, notice, progress) => {
                 (ActorKey::User(last.next()?), Input::Notice(notice), Some(progress))
             }
         })
     }
 
-    fn start(&mut self, key: &ActorKey) -> Result<Box<dyn Machine>, Answer> {
+    fn start(&mut self, key: &ActorKey, input: &Input) -> Result<Box<dyn Machine>, Answer> {
         let limit = self.shared.limits.regroups.div_ceil(self.mail.len());
-        if matches!(key, ActorKey::Regroup(_)) && self.actors.by_kind()[key.kind()] >= limit {
+        // A regroup that was acknowledged comes back, although the limit or the shards may have changed.
+        let is_new = matches!(key, ActorKey::Regroup(_)) && !matches!(input, Input::Restore(_));
+        if is_new && self.actors.by_kind()[key.kind()] >= limit {
             return Err(Answer::congested("too many regroups", 60));
         }
         mcptt::machine(key, &self.shared.service)
@@ -175,11 +198,7 @@ impl Shard {
     /// Lets a machine take one input. Returns whether its actor lives on.
     pub fn run(&mut self, machine: &mut Box<dyn Machine>, Delivery { slot, input, progress }: Delivery) -> bool {
         let key = self.actors.slot(slot).key.clone();
-        if self.act(|cx| catch_unwind(AssertUnwindSafe(|| machine.handle(input, cx)))).is_err() {
-            tracing::error!(actor = ?key, "an actor panicked, and starts again with no state");
-            self.meters.panics.increment(1);
-            mcptt::machine(&key, &self.shared.service).into_iter().for_each(|new| *machine = new);
-        }
+        self.handle(&key, machine, input);
         let entry = self.actors.slot(slot);
         entry.pending -= 1;
         let is_over = entry.pending == 0 && machine.is_idle();
@@ -195,11 +214,13 @@ impl Shard {
         !is_over
     }
 
-    fn act<T>(&mut self, step: impl FnOnce(&mut Context<'_>) -> T) -> T {
+    pub(super) fn act<T>(&mut self, step: impl FnOnce(&mut Context<'_>) -> T) -> T {
         let now = self.endpoint.now();
         step(&mut Context {
             now,
             service: &self.shared.service,
+            listeners: &self.shared.tuning.listeners,
+            is_store_down: self.shared.journal.is_down(),
             effects: &mut self.effects,
             tokens: &mut || self.endpoint.token(),
         })
@@ -213,13 +234,15 @@ impl Shard {
     }
 
     pub(super) fn release(&mut self, progress: Option<Progress>) {
-        if let Some(began) = progress.and_then(Arc::into_inner) {
+        if let Some(FanOut { began, sender: Some((sender, id)) }) = progress.and_then(Arc::into_inner) {
             self.meters.fan_out_duration.record(self.endpoint.now() - began);
+            self.dispatch(sender, Input::Told(id));
         }
     }
 
     pub fn end_turn(&mut self) {
         self.drain_events();
+        self.saves.submit(self.index, self.endpoint.now());
         let tables = self.endpoint.tables();
         self.shared.backlogs[usize::from(self.index)].store(self.depth + tables.queued, Relaxed);
         let levels = Levels { depth: self.depth, tables, actors: self.actors.by_kind() };

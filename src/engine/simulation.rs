@@ -1,14 +1,18 @@
 //! A whole server on one thread and on virtual time, for tests and benchmarks. Only actix and the sockets are left out.
 
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::simulated_media::SimulatedMedia;
-use super::{Shard, Shared};
+use super::simulated_store::{Fault, Faulty, SimulatedStore};
+use super::{Shard, Shared, restoring};
 use crate::config::Config;
+use crate::identity::Identity;
 use crate::mcptt::{ActorKey, Input, Machine};
 use crate::sip::{Flow, Listener, Tables};
+use crate::store::{Table, Writer};
 use crate::time::{Time, earliest};
 
 /// What a server holds. After a whole flow, all of it is zero.
@@ -18,6 +22,7 @@ pub struct Leftovers {
     /// Users, sessions and regroups. The prober of a partner, and its timer, are there for good.
     pub actors: [usize; 3],
     pub media: usize,
+    pub records: usize,
 }
 
 type Machines = Vec<Option<Box<dyn Machine>>>;
@@ -26,6 +31,12 @@ pub struct Simulation {
     shared: Arc<Shared>,
     shards: Vec<(Shard, Machines)>,
     pub media: SimulatedMedia,
+    pub store: SimulatedStore,
+    /// Each is for the next input to an actor of that identity.
+    pub faults: Vec<(Identity, Fault)>,
+    writer: Writer,
+    /// When the commit that is under way began, or when one that has failed is tried again.
+    commit: Option<Time>,
     /// Decides how the shards take turns.
     random: fastrand::Rng,
 }
@@ -37,7 +48,21 @@ impl Simulation {
         let shared = Shared::new(config, &key);
         let shards =
             (0..=u8::MAX).take(shared.shards()).map(|index| (Shard::new(shared.clone(), index, key, now), Vec::new()));
-        Self { shards: shards.collect(), media: SimulatedMedia::new(&shared, now), shared, random }
+        let (media, writer) = (SimulatedMedia::new(&shared, now), Writer::new(shared.journal.clone()));
+        let (store, faults, commit) = Default::default();
+        Self { shards: shards.collect(), media, store, faults, writer, commit, shared, random }
+    }
+
+    /// Brings back what is in [`Self::store`], as a server does at its start.
+    pub fn restore(&mut self, now: Time, mut send: impl FnMut(Flow, &[u8]) -> bool) -> io::Result<()> {
+        for table in Table::ALL {
+            restoring::read(&mut self.store, table, |owner, input| {
+                self.shards[0].0.dispatch(owner, input);
+                Ok(())
+            })?;
+            self.run(now, &mut send);
+        }
+        Ok(())
     }
 
     pub fn listeners(&self) -> &[Listener] {
@@ -59,10 +84,21 @@ impl Simulation {
                 self.shards[0].0.endpoint.advance(now);
                 self.shards[0].0.dispatch(ActorKey::Session(session), Input::Floor(report));
             }
-            if !order.iter().fold(false, |worked, &index| self.turn(index, now, &mut send) | worked) {
+            if !order.iter().fold(false, |worked, &index| self.turn(index, now, &mut send) | worked)
+                && !self.commit(now)
+            {
                 return;
             }
         }
+    }
+
+    /// Returns whether a commit has ended.
+    fn commit(&mut self, now: Time) -> bool {
+        if !self.writer.has_work() || *self.commit.get_or_insert(now) + self.store.delay > now {
+            return false;
+        }
+        self.commit = (!self.writer.commit(&mut self.store, |_| {})).then(|| now + Writer::RETRY);
+        true
     }
 
     fn turn(&mut self, index: usize, now: Time, send: &mut impl FnMut(Flow, &[u8]) -> bool) -> bool {
@@ -74,6 +110,10 @@ impl Simulation {
             let slot = delivery.slot as usize;
             machines.resize_with(machines.len().max(slot + 1), || None);
             let mut machine = new.or(machines[slot].take()).expect("an actor is started before its first input");
+            let owner = shard.actors.slot(delivery.slot).key.id();
+            if let Some(position) = self.faults.iter().position(|(id, _)| id == owner) {
+                machine = Box::new(Faulty(machine, Some(self.faults.remove(position).1)));
+            }
             machines[slot] = shard.run(&mut machine, delivery).then_some(machine);
             worked = true;
         }
@@ -102,13 +142,14 @@ impl Simulation {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        earliest(self.shards.iter().map(|(shard, _)| shard.endpoint.next_deadline()).chain([self.media.deadline()]))
+        let others = [self.media.deadline(), self.commit.map(|began| began + self.store.delay)];
+        earliest(self.shards.iter().map(|(shard, _)| shard.next_deadline()).chain(others))
     }
 
     pub fn leftovers(&self) -> Leftovers {
         self.shards.iter().fold(
-            Leftovers { media: self.media.entries(), ..Leftovers::default() },
-            |Leftovers { tables: sum, actors, media }, (shard, _)| {
+            Leftovers { media: self.media.entries(), records: self.store.records.len(), ..Leftovers::default() },
+            |Leftovers { tables: sum, actors, media, records }, (shard, _)| {
                 let (own, own_actors) = (shard.endpoint.tables(), shard.actors.by_kind());
                 let tables = Tables {
                     transactions: sum.transactions + own.transactions,
@@ -117,7 +158,12 @@ impl Simulation {
                     timers: sum.timers + own.timers - own_actors[3],
                     routing_entries: sum.routing_entries + own.routing_entries,
                 };
-                Leftovers { tables, actors: std::array::from_fn(|kind| actors[kind] + own_actors[kind]), media }
+                Leftovers {
+                    tables,
+                    actors: std::array::from_fn(|kind| actors[kind] + own_actors[kind]),
+                    media,
+                    records,
+                }
             },
         )
     }

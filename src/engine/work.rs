@@ -9,6 +9,8 @@ use crate::time::Time;
 
 pub enum Job {
     One(ActorKey, Input),
+    /// The failure of one copy of a fan-out, which is not over until the user has taken note of it.
+    Part(ActorKey, Input, Progress),
     /// This shard's share of a fan-out.
     Many(std::vec::IntoIter<Identity>, Arc<Notice>, Progress),
 }
@@ -16,14 +18,20 @@ pub enum Job {
 impl Job {
     pub fn len(&self) -> usize {
         match self {
-            Self::One(..) => 1,
+            Self::One(..) | Self::Part(..) => 1,
             Self::Many(users, ..) => users.len(),
         }
     }
 }
 
-/// When a fan-out began. Each part of it holds a copy, and whoever lets go of the last one knows that it is over.
-pub type Progress = Arc<Time>;
+pub struct FanOut {
+    pub began: Time,
+    /// Who is to hear that it is over, and by which token.
+    pub sender: Option<(ActorKey, Token)>,
+}
+
+/// Each part of a fan-out holds a copy, and whoever lets go of the last one knows that it is over.
+pub type Progress = Arc<FanOut>;
 
 /// One input on its way into an actor.
 pub struct Delivery {

@@ -1,49 +1,144 @@
 //! The owner of one functional alias: who holds it, and who is told of that (9A.2.2.3).
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::machine::Document;
 use super::request::{Activating, Topic};
-use super::{Answer, Census, Context, Input, Link, Machine, Request, Signal, Watch};
+use super::{Answer, Census, Context, Input, Link, Machine, Peer, Request, Responder, Signal, Stored, System, Watch};
 use crate::body::alias::AliasDocument;
 use crate::directory::{Alias, Right};
 use crate::identity::Identity;
+use crate::sip::Token;
+use crate::store::Table;
+use crate::store::record::{self, Field, Record};
 use crate::time::Time;
 
 /// Subscriptions to all holders. Each user who may activate the alias can have one more, to its own activation.
 const MAX_RESOLVERS: usize = 256;
+/// Requests of partners that may wait behind one that is being stored. Each user of ours asks once at a time.
+const MAX_WAITING: usize = 1024;
+
+/// In the order of their activations, each with its expiry. That is only reported, since it lies 136 years ahead.
+type Holders = Vec<(Identity, Time)>;
+
+/// A request that is granted, and what it leads to.
+struct Grant {
+    request: Activating,
+    responder: Responder,
+    holders: Holders,
+    /// The user whose place it takes.
+    ousted: Option<Identity>,
+}
 
 pub struct AliasOwner {
     alias: Arc<Alias>,
-    /// In the order of their activations, each with its expiry. That is only reported, since it lies 136 years ahead.
-    holders: Vec<(Identity, Time)>,
+    holders: Holders,
     /// Each with the one user whom it watches, if not all.
     watchers: Vec<(Link, Option<Identity>)>,
+    unsaved: Option<(Token, Grant)>,
+    waiting: VecDeque<(Activating, Responder)>,
 }
 
 impl AliasOwner {
     pub fn new(alias: Arc<Alias>) -> Self {
-        Self { alias, holders: Vec::new(), watchers: Vec::new() }
+        Self { alias, holders: Vec::new(), watchers: Vec::new(), unsaved: None, waiting: VecDeque::new() }
     }
 
-    /// 9A.2.2.3.3. Returns the user whose place has been taken, if any.
-    fn publish(&mut self, request: &Activating, cx: &Context<'_>) -> Result<Option<Identity>, Answer> {
+    /// The wish of a user of ours has been stored with that user, who would repeat it after a start. That of a partner's
+    /// user takes effect once it is stored here.
+    fn request(&mut self, request: Activating, responder: Responder, cx: &mut Context<'_>) {
+        let is_ours = cx.service.system_of(&request.user) == System::Home;
+        if !is_ours && (cx.is_store_down || self.waiting.len() >= MAX_WAITING) {
+            return cx.answer(responder, Answer::unstored());
+        } else if self.unsaved.is_some() {
+            return self.waiting.push_back((request, responder));
+        }
+        let (holders, ousted) = match self.decide(&request, cx) {
+            Ok(outcome) => outcome,
+            Err(refusal) => return cx.answer(responder, refusal),
+        };
+        let (key, grant) = (Table::Aliases.key(&self.alias.id), Grant { request, responder, holders, ousted });
+        if !is_ours {
+            return self.unsaved = Some((cx.save(key, encode(&grant.holders)), grant));
+        } else if grant.holders != self.holders {
+            cx.write_behind(key, encode(&grant.holders));
+        }
+        self.grant(grant, cx);
+    }
+
+    /// 9A.2.2.3.3. Returns the holders after `request`, and the user whose place it takes, if any.
+    fn decide(&self, request: &Activating, cx: &Context<'_>) -> Result<(Holders, Option<Identity>), Answer> {
         let Activating { user, seconds, takes_over, rights, .. } = request;
-        let is_held = self.holders.iter().any(|(holder, _)| holder == user);
-        let is_full = self.holders.len() >= self.alias.max_activations.get().into();
+        let (mut holders, mut ousted) = (self.holders.clone(), None);
+        let is_held = holders.iter().any(|(holder, _)| holder == user);
+        let is_full = holders.len() >= self.alias.max_activations.get().into();
         let may_take_over =
             self.alias.takeover && cx.service.rights_of(user, *rights).has(Right::TakeoverFunctionalAliasOtherUser);
         if *seconds == 0 {
-            self.holders.retain(|(holder, _)| holder != user);
+            holders.retain(|(holder, _)| holder != user);
         } else if !self.alias.users.contains(user) {
             return Err(Answer::forbidden("the user may not activate this functional alias"));
         } else if !is_held && is_full && !(*takes_over && may_take_over) {
             return Err(Answer::forbidden("the functional alias is taken, and is not taken over"));
         } else if !is_held {
-            self.holders.push((user.clone(), cx.now.plus_seconds(*seconds)));
-            return Ok(is_full.then(|| self.holders.remove(0).0));
+            holders.push((user.clone(), cx.now.plus_seconds(*seconds)));
+            ousted = is_full.then(|| holders.remove(0).0);
         }
-        Ok(None)
+        Ok((holders, ousted))
+    }
+
+    fn grant(&mut self, Grant { request, responder, holders, ousted }: Grant, cx: &mut Context<'_>) {
+        self.holders = holders;
+        let entity_tag = cx.token();
+        cx.answer(responder, Answer::published(request.seconds, entity_tag));
+        for (link, only) in &self.watchers {
+            if only.as_ref() == Some(&request.user) {
+                self.notify(link, only.as_ref(), request.publish_id.clone(), cx);
+            } else if only.is_none() || *only == ousted {
+                self.notify(link, only.as_ref(), None, cx);
+            }
+        }
+    }
+
+    fn saved(&mut self, id: Token, is_stored: bool, cx: &mut Context<'_>) {
+        let Some((_, grant)) = self.unsaved.take_if(|(own, _)| *own == id) else { return };
+        if is_stored {
+            self.grant(grant, cx);
+        } else {
+            cx.answer(grant.responder, Answer::unstored());
+            self.write_behind(cx);
+        }
+        std::mem::take(&mut self.waiting)
+            .into_iter()
+            .for_each(|(request, responder)| self.request(request, responder, cx));
+    }
+
+    fn restore(&mut self, Stored { key, record }: Stored, cx: &mut Context<'_>) {
+        let Record::Alias(stored) = record else { return cx.discard(key) };
+        let (count, service) = (stored.len(), cx.service);
+        let is_known = |user| service.system_of(user) != System::Home || service.directory.has_user(user);
+        let allowed = stored.iter().filter(|holder| self.alias.users.contains(&holder.user) && is_known(&holder.user));
+        let allowed = allowed.take(self.alias.max_activations.get().into());
+        self.holders = allowed.map(|holder| (holder.user.clone(), holder.expiry)).collect();
+        if self.holders.len() != count {
+            self.write_behind(cx);
+        }
+    }
+
+    /// The holders change in one move, so a panic leaves them whole. Our own users watch through no dialog.
+    fn start_again(&mut self, cx: &mut Context<'_>) {
+        let dialogs = self.watchers.extract_if(.., |(link, _)| matches!(link.peer, Peer::Sip));
+        dialogs.for_each(|(link, _)| cx.signal(&link, Signal::End));
+        let unsaved = self.unsaved.take().map(|(_, grant)| grant.responder);
+        for responder in unsaved.into_iter().chain(self.waiting.drain(..).map(|(_, responder)| responder)) {
+            cx.answer(responder, Answer::interrupted());
+        }
+        self.write_behind(cx);
+    }
+
+    fn write_behind(&self, cx: &mut Context<'_>) {
+        cx.write_behind(Table::Aliases.key(&self.alias.id), encode(&self.holders));
     }
 
     /// 9A.2.2.3.4 and 9A.2.2.3.7. A user has one participating function, so its new subscription ends its old one.
@@ -75,25 +170,21 @@ impl AliasOwner {
     }
 }
 
+fn encode(holders: &Holders) -> Option<Vec<u8>> {
+    let holder = |(user, expiry): &(Identity, Time)| record::Holder { user: user.clone(), expiry: *expiry };
+    (!holders.is_empty()).then(|| holders.iter().map(holder).collect::<Vec<_>>().encode())
+}
+
 impl Machine for AliasOwner {
     fn handle(&mut self, input: Input, cx: &mut Context<'_>) {
         match input {
             Input::Request(request, responder) if matches!(*request, Request::Activation(_)) => {
                 let Request::Activation(request) = *request else { return };
-                let ousted = match self.publish(&request, cx) {
-                    Ok(ousted) => ousted,
-                    Err(refusal) => return cx.answer(*responder, refusal),
-                };
-                let entity_tag = cx.token();
-                cx.answer(*responder, Answer::published(request.seconds, entity_tag));
-                for (link, only) in &self.watchers {
-                    if only.as_ref() == Some(&request.user) {
-                        self.notify(link, only.as_ref(), request.publish_id.clone(), cx);
-                    } else if only.is_none() || *only == ousted {
-                        self.notify(link, only.as_ref(), None, cx);
-                    }
-                }
+                self.request(request, *responder, cx);
             }
+            Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
+            Input::Restore(stored) => self.restore(*stored, cx),
+            Input::Rebuild => self.start_again(cx),
             Input::Watch(watch, link) => self.watch(*watch, link, cx),
             Input::Signal(id, Signal::End) => self.watchers.retain(|(link, _)| link.id != id),
             Input::Signal(id, Signal::Refresh) => {
@@ -109,7 +200,7 @@ impl Machine for AliasOwner {
     }
 
     fn is_idle(&self) -> bool {
-        self.holders.is_empty() && self.watchers.is_empty()
+        self.holders.is_empty() && self.watchers.is_empty() && self.unsaved.is_none()
     }
 
     fn census(&self) -> Census {

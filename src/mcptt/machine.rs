@@ -8,12 +8,13 @@ use super::call::{Fate, Invite, Kind, Step};
 use super::regroup::{Constituent, Notice};
 use super::session::Regrouped;
 use super::user::Addressee;
-use super::{Answer, Census, Function, Request, Service, System, Watch};
+use super::{Answer, Census, Function, Request, Service, Stored, System, Watch};
 use crate::body::alias::AliasDocument;
 use crate::body::conference::ConferenceInfo;
 use crate::body::presence::Presence;
 use crate::identity::Identity;
-use crate::sip::{Body, Invitation, Offer, Outgoing, Token, TransactionId};
+use crate::sip::{Body, Invitation, Listener, Offer, Outgoing, Token, TransactionId};
+use crate::store::Key;
 use crate::time::Time;
 
 /// The state of one user, group session or regroup. After each input its driver asks for the deadline, and drops it if
@@ -72,23 +73,67 @@ pub enum Input {
     /// From the session of a regroup to that regroup: whether it is in an emergency.
     Emergency(bool),
     Floor(FloorReport),
+    /// To a regroup: every copy of this fan-out has been answered or given up.
+    Told(Token),
+    /// Whether the write of a [`Context::save`] is stored.
+    Saved(Token, bool),
+    /// A record of this machine's, at a start.
+    Restore(Box<Stored>),
+    /// It has panicked. It must keep what lasts, and end or refuse all else.
+    Rebuild,
     Alarm,
+}
+
+/// Whoever waits for the answer to an input.
+pub enum Asker {
+    Request(Responder),
+    Watch(Link),
+    Invite(Link, Function),
 }
 
 impl Input {
     /// Answers for a machine that cannot be had.
     pub fn refuse(self, answer: Answer, cx: &mut Context<'_>) {
         match self {
-            Self::Request(_, responder) => cx.answer(*responder, answer),
-            Self::Watch(_, link) => cx.signal(&link, Signal::Refused(answer)),
-            Self::Invite(invite, link) => cx.step(&link, invite.to, Step::Answer(answer)),
-            _ => {}
+            Self::Restore(stored) => cx.discard(stored.key),
+            other => other.asker().into_iter().for_each(|asker| asker.refuse(answer.clone(), cx)),
+        }
+    }
+
+    /// A copy, if it is news that nobody would send again and that does no harm twice.
+    pub fn spare(&self) -> Option<Self> {
+        match self {
+            Self::Notice(notice) => Some(Self::Notice(notice.clone())),
+            Self::Regrouped(change) => Some(Self::Regrouped(change.clone())),
+            &Self::Emergency(holds) => Some(Self::Emergency(holds)),
+            &Self::Saved(id, is_stored) => Some(Self::Saved(id, is_stored)),
+            &Self::Signal(id, Signal::End) => Some(Self::Signal(id, Signal::End)),
+            _ => None,
+        }
+    }
+
+    pub fn asker(&self) -> Option<Asker> {
+        match self {
+            Self::Request(_, responder) => Some(Asker::Request(Responder::clone(responder))),
+            Self::Watch(_, link) => Some(Asker::Watch(link.clone())),
+            Self::Invite(invite, link) => Some(Asker::Invite(link.clone(), invite.to)),
+            _ => None,
+        }
+    }
+}
+
+impl Asker {
+    pub fn refuse(self, answer: Answer, cx: &mut Context<'_>) {
+        match self {
+            Self::Request(responder) => cx.answer(responder, answer),
+            Self::Watch(link) => cx.signal(&link, Signal::Refused(answer)),
+            Self::Invite(link, by) => cx.step(&link, by, Step::Answer(answer)),
         }
     }
 }
 
 /// Comes back with an answer, to say what was asked.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Cookie {
     /// The affiliation to this group.
     Membership(Identity),
@@ -96,7 +141,7 @@ pub enum Cookie {
     Alias(Identity),
     /// A request that is passed on for somebody else.
     Forward(Token),
-    /// A notice to this device. Only a failure comes back.
+    /// A notice to this device. Unless it was owed, only a failure comes back.
     Notice(Arc<Notice>, Addressee),
     /// A request from one role of a regroup to the next.
     Letter(Token),
@@ -105,7 +150,7 @@ pub enum Cookie {
 }
 
 /// Where the one answer to a request goes.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Responder {
     Sip(TransactionId),
     Actor(ActorKey, Cookie),
@@ -175,15 +220,32 @@ pub enum Effect {
     Note(Note),
     /// To an actor of this system.
     Post(ActorKey, Input),
-    /// To many users of this system at once.
-    FanOut(Vec<Identity>, Arc<Notice>),
+    /// To many users of this system at once. [`Input::Told`] comes back with the token, if there is one.
+    FanOut(Arc<[Identity]>, Arc<Notice>, Option<Token>),
+    /// The new value of a record, or none to delete it. [`Input::Saved`] comes back with the token, if there is one.
+    Write(Key, Option<Vec<u8>>, Option<Token>),
     /// To a device. Requests with one token go one at a time.
     Send(Outgoing, Token, Cookie),
+}
+
+impl Effect {
+    /// Whether it holds although its machine went on to panic. That may have had no time to note a dialog which it was
+    /// opening, and so could never end it. A regroup counts the answers to its claims, and the spare claim gets one.
+    pub fn outlives_panic(&self) -> bool {
+        match self {
+            Self::Ring(..) | Self::Invite(..) | Self::Watch(..) => false,
+            Self::Post(_, Input::Constituent(_, news)) => matches!(news, Constituent::Joined(_)),
+            _ => true,
+        }
+    }
 }
 
 pub struct Context<'a> {
     pub now: Time,
     pub service: &'a Service,
+    pub listeners: &'a [Listener],
+    /// While it is, changes are refused.
+    pub is_store_down: bool,
     pub effects: &'a mut Vec<Effect>,
     pub tokens: &'a mut dyn FnMut() -> Token,
 }

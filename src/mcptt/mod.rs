@@ -8,6 +8,7 @@ mod answer;
 pub mod call;
 mod census;
 pub mod intake;
+mod lasting;
 mod machine;
 mod prober;
 mod regroup;
@@ -20,7 +21,8 @@ mod warning;
 
 pub use answer::Answer;
 pub use census::{Census, Tallied};
-pub use machine::{ActorKey, Context, Cookie, Effect, Input, Link, Machine, Note, Peer, Responder, Signal};
+pub use lasting::Stored;
+pub use machine::{ActorKey, Asker, Context, Cookie, Effect, Input, Link, Machine, Note, Peer, Responder, Signal};
 pub use regroup::Notice;
 pub use request::{Request, Watch};
 pub use service::{
@@ -42,6 +44,6 @@ pub fn machine(key: &ActorKey, service: &Service) -> Result<Box<dyn Machine>, An
             let prober = partner.and_then(|partner| Some(prober::Prober::new(partner, partner.probe_interval?)));
             Box::new(prober.ok_or(warning::Warning::NoControllingFunction)?)
         }
-        ActorKey::Regroup(_) => Box::<regroup::Regroup>::default(),
+        ActorKey::Regroup(id) => Box::new(regroup::Regroup::new(id.clone())),
     })
 }

@@ -42,14 +42,6 @@ fn forwarding(to: &str, parameters: &[(&str, &str)]) -> Sip {
     Sip::new("MESSAGE").and("Accept-Contact", ICSI_TAG).info(parameters).part(LIST, list(&[to]))
 }
 
-fn activate(aliases: &[&str], takes_over: bool) -> Sip {
-    let listed: String =
-        aliases.iter().map(|alias| format!(r#"<f:functionalAlias functionalAliasID="{}"/>"#, uri(alias))).collect();
-    let status = format!("<status>{listed}<f:take-over>{takes_over}</f:take-over></status>");
-    let namespaces = r#"xmlns="urn:ietf:params:xml:ns:pidf" xmlns:f="urn:3gpp:ns:mcpttPresInfoFA:1.0""#;
-    affiliate(&[]).part(PIDF, format!(r#"<presence {namespaces} entity="$USER"><tuple id="handset">{status}</tuple><f:p-id-fa>p7</f:p-id-fa></presence>"#))
-}
-
 fn watch_aliases(user: &str) -> Sip {
     subscribe(user).info(&[("mcptt-request-uri", user), ("request-type", "functional-alias-status-determination")])
 }

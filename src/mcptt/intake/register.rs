@@ -1,7 +1,5 @@
 //! REGISTER, from a client itself (RFC 3261 10.3) or about one from a core (7.3.2, TS 24.229 5.4.1.7).
 
-use std::hash::BuildHasher;
-
 use super::Bodies;
 use crate::directory::UserProfile;
 use crate::identity::ClientId;
@@ -116,8 +114,12 @@ fn through_core(
     Ok(binding)
 }
 
+/// FNV-1a, since the hash is stored and must be the same in every release.
 fn call(message: &Message) -> u64 {
-    foldhash::quality::FixedState::default().hash_one(message.call_id())
+    message
+        .call_id()
+        .bytes()
+        .fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
 }
 
 fn client_of(bodies: &Bodies<'_>) -> Result<Option<ClientId>, Answer> {

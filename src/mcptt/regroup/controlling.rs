@@ -1,18 +1,26 @@
 //! The controlling function (16.2.3, 16.3.3).
 
-use super::Lanes;
+use super::{Lanes, Order};
 use crate::body::regroup::{Action, RegroupBody};
 use crate::mcptt::request::Regrouping;
 use crate::mcptt::session::Regrouped;
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Responder, System};
+use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Responder, Service, System};
 use crate::sip::{Status, Token};
+use crate::store::record;
 use crate::time::Time;
 
 #[derive(Default)]
 pub enum Controlling {
     #[default]
     Absent,
+    /// It waits for the store, either to begin or, once it `is_made`, to say so.
+    Saving {
+        record: Record,
+        responder: Responder,
+        is_made: bool,
+        has_asked: bool,
+    },
     Creating(Record, Poll),
     /// The creation has failed. Its 480 waits for the removals, so that a second try finds the groups free.
     RollingBack(Poll),
@@ -35,52 +43,65 @@ pub struct Poll {
 }
 
 impl Controlling {
-    pub fn create(
-        &mut self,
-        creator: System,
-        creation: Regrouping,
-        responder: Responder,
-        lanes: &mut Lanes,
-        cx: &mut Context<'_>,
-    ) {
-        if !creation.body.preconfigured.as_ref().is_some_and(|group| cx.service.directory.has_group(group)) {
-            return cx.answer(
-                responder,
-                Answer::because(Status::TEMPORARILY_UNAVAILABLE, "the preconfigured group is unknown here"),
-            );
+    pub fn create(&mut self, order: Order, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let Order { from: creator, regrouping: creation, responder, .. } = order;
+        let record = Record { creation, creator, reached: Vec::new() };
+        if !record.has_rules(cx.service) {
+            let cause = "the preconfigured group is unknown here";
+            cx.answer(responder, Answer::because(Status::TEMPORARILY_UNAVAILABLE, cause));
+        } else if record.creation.body.is_group_regroup() && record.is_local(cx.service) {
+            // Our non-controlling function stores it before it tells anyone, and this state with it.
+            self.begin(record, responder, lanes, cx);
+        } else {
+            *self = Self::Saving { record, responder, is_made: false, has_asked: false };
         }
+    }
+
+    fn begin(&mut self, record: Record, responder: Responder, lanes: &mut Lanes, cx: &mut Context<'_>) {
         // Some users may be told, and call, before the last function has answered.
-        cx.post(
-            ActorKey::Session(creation.body.id.clone()),
-            Input::Regrouped(Regrouped::Define(creation.body.clone().into())),
-        );
-        let unanswered = spread(&creation.body, &creation, |_| true, lanes, cx);
-        let poll = Poll { responder, unanswered, deadline: cx.now + cx.service.policy.regroup_timeout, refusal: None };
-        *self = Self::Creating(Record { creation, creator, reached: Vec::new() }, poll);
+        record.define(cx);
+        let unanswered = spread(&record.creation.body, &record.creation, |_| true, lanes, cx);
+        *self = Self::Creating(record, Poll::new(responder, unanswered, cx));
     }
 
     /// 16.2.3.2. A partner may remove only a regroup that it made or has a part in.
-    pub fn remove(
-        &mut self,
-        from: System,
-        removal: Regrouping,
-        responder: Responder,
-        lanes: &mut Lanes,
-        cx: &mut Context<'_>,
-    ) {
-        let may_remove = from == System::Home || self.involves(from);
-        match std::mem::take(self) {
-            Self::Active(record) if may_remove => {
-                cx.answer(responder, Answer::ok());
-                record.dissolve(&removal, |_| true, lanes, cx);
-            }
-            state => {
-                let warning =
-                    if matches!(state, Self::Active(_)) { Warning::MayNotRemoveRegroup } else { Warning::NoSuchGroup };
-                cx.answer(responder, warning);
-                *self = state;
+    pub fn check_removal(&self, from: System) -> Result<(), Warning> {
+        match self {
+            Self::Active(_) if from == System::Home || self.involves(from) => Ok(()),
+            Self::Active(_) => Err(Warning::MayNotRemoveRegroup),
+            _ => Err(Warning::NoSuchGroup),
+        }
+    }
+
+    pub fn remove(&mut self, removal: Order, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        cx.answer(removal.responder, Answer::ok());
+        if let Self::Active(record) = std::mem::take(self) {
+            record.dissolve(&removal.regrouping, |_| true, lanes, cx);
+        }
+    }
+
+    pub fn take_wish_to_save(&mut self) -> bool {
+        let Self::Saving { has_asked, .. } = self else { return false };
+        !std::mem::replace(has_asked, true)
+    }
+
+    pub fn saved(&mut self, is_stored: bool, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let Self::Saving { record, responder, is_made, .. } = std::mem::take(self) else { return };
+        match (is_made, is_stored) {
+            (false, true) => self.begin(record, responder, lanes, cx),
+            (false, false) => cx.answer(responder, Answer::unstored()),
+            (true, true) => self.confirm(record, responder, cx),
+            (true, false) => {
+                let poll = Poll { refusal: Some(Answer::unstored()), ..Poll::new(responder, Vec::new(), cx) };
+                *self = Self::Creating(record, poll);
+                self.decide(lanes, cx);
             }
         }
+    }
+
+    fn confirm(&mut self, record: Record, responder: Responder, cx: &mut Context<'_>) {
+        cx.answer(responder, Answer::ok());
+        *self = Self::Active(record);
     }
 
     pub fn answered(&mut self, id: Token, answer: &Answer, lanes: &mut Lanes, cx: &mut Context<'_>) {
@@ -92,7 +113,10 @@ impl Controlling {
             if (answer.is_success() || answer.is_transient()) && !record.reached.contains(&system) {
                 record.reached.push(system);
             }
-            if !answer.is_success() {
+            if system == System::Home && answer.status == Status::SERVER_ERROR {
+                // Our own lack of resources, which is no reason to ask another controlling function.
+                poll.refusal = Some(answer.clone());
+            } else if !answer.is_success() {
                 poll.refuse(answer);
             } else if !record.creation.body.is_group_regroup() {
                 // 16.3.3.1 step 6: one 200 makes a user regroup.
@@ -122,8 +146,11 @@ impl Controlling {
         match std::mem::take(self) {
             Self::Creating(mut record, Poll { responder, refusal: None, unanswered, .. }) => {
                 record.reached.extend(unanswered.into_iter().map(|(_, system)| system));
-                cx.answer(responder, Answer::ok());
-                *self = Self::Active(record);
+                match record.is_local(cx.service) {
+                    // The creation is stored, and nobody else has a say in it, so a start would finish it.
+                    true => self.confirm(record, responder, cx),
+                    false => *self = Self::Saving { record, responder, is_made: true, has_asked: false },
+                }
             }
             Self::Creating(record, mut poll) => {
                 poll.unanswered =
@@ -136,6 +163,46 @@ impl Controlling {
             }
             Self::RollingBack(poll) => cx.answer(poll.responder, poll.refusal.unwrap_or_else(unavailable)),
             state => *self = state,
+        }
+    }
+
+    pub fn record(&self, service: &Service) -> Option<record::Controlled> {
+        let (record, is_made) = match self {
+            Self::Saving { record, is_made, .. } => (record, *is_made),
+            Self::Creating(record, _) => (record, false),
+            Self::Active(record) => (record, true),
+            Self::Absent | Self::RollingBack(_) => return None,
+        };
+        let reached = record.reached.iter().map(|system| service.name_system(*system)).collect();
+        let (creation, creator) = ((&record.creation).into(), service.name_system(record.creator));
+        Some(record::Controlled { creation, creator, reached, is_made })
+    }
+
+    /// A half-made regroup is finished if it is all ours, and `has_groups` if it needs any. What partners have answered
+    /// is lost, so any other is rolled back, as is one that the directory no longer allows.
+    pub fn restore(&mut self, stored: record::Controlled, has_groups: bool, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let service = cx.service;
+        let reached = stored.reached.iter().filter_map(|name| service.find_system(name)).collect();
+        let creator = service.find_system(&stored.creator).unwrap_or(System::Home);
+        let record = Record { creation: stored.creation.into(), creator, reached };
+        let is_allowed = record.has_rules(service) && !super::is_in_directory(&record.creation.body.id, service);
+        if is_allowed && stored.is_made {
+            record.define(cx);
+            *self = Self::Active(record);
+        } else if is_allowed && record.is_local(service) && (has_groups || !record.creation.body.is_group_regroup()) {
+            self.begin(record, Responder::Nobody, lanes, cx);
+        } else {
+            tracing::warn!(regroup = %record.creation.body.id, was_made = stored.is_made, "a stored regroup is removed");
+            record.dissolve(&record.creation, |_| true, lanes, cx);
+        }
+    }
+
+    pub fn interrupt(self, cx: &mut Context<'_>) {
+        if let Self::Saving { responder, .. }
+        | Self::Creating(_, Poll { responder, .. })
+        | Self::RollingBack(Poll { responder, .. }) = self
+        {
+            cx.answer(responder, Answer::interrupted());
         }
     }
 
@@ -158,12 +225,32 @@ impl Controlling {
 }
 
 impl Poll {
+    fn new(responder: Responder, unanswered: Vec<(Token, System)>, cx: &Context<'_>) -> Self {
+        Self { responder, unanswered, deadline: cx.now + cx.service.policy.regroup_timeout, refusal: None }
+    }
+
     fn refuse(&mut self, cause: &Answer) {
         self.refusal = Some(self.refusal.take().unwrap_or_else(unavailable).warned_as(cause));
     }
 }
 
 impl Record {
+    fn has_rules(&self, service: &Service) -> bool {
+        self.creation.body.preconfigured.as_ref().is_some_and(|group| service.directory.has_group(group))
+    }
+
+    /// Whether no partner is asked.
+    fn is_local(&self, service: &Service) -> bool {
+        let body = &self.creation.body;
+        let members = if body.is_group_regroup() { &body.groups } else { &body.users };
+        members.iter().all(|member| service.system_of(member) == System::Home)
+    }
+
+    fn define(&self, cx: &mut Context<'_>) {
+        let body = &self.creation.body;
+        cx.post(ActorKey::Session(body.id.clone()), Input::Regrouped(Regrouped::Define(body.clone().into())));
+    }
+
     /// Sends the removal. What is stored says who is in the regroup, whatever `cause` lists.
     fn dissolve(
         &self,

@@ -6,11 +6,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::lasting;
 use crate::body::regroup::{Action, RegroupBody};
 use crate::identity::Identity;
 use crate::mcptt::request::Regrouping;
-use crate::mcptt::{Answer, Context, Cookie, Function, Request, System};
+use crate::mcptt::{Answer, Context, Cookie, Function, Request, Service, System};
 use crate::sip::Token;
+use crate::store::record;
 use crate::time::{Time, earliest};
 
 /// At one a minute, a partner that is down for a day still hears of a removal.
@@ -52,6 +54,10 @@ impl Lanes {
         regrouping: &Regrouping,
         cx: &mut Context<'_>,
     ) -> Token {
+        self.enqueue(to, Regrouping { asserted: cx.service.identities.of(from).clone(), ..regrouping.clone() }, cx)
+    }
+
+    fn enqueue(&mut self, to: (System, Function), regrouping: Regrouping, cx: &mut Context<'_>) -> Token {
         let position = self.0.iter().position(|lane| lane.to == to).unwrap_or_else(|| {
             self.0.push(Lane { to, under_way: Vec::new(), waiting: VecDeque::new() });
             self.0.len() - 1
@@ -60,7 +66,6 @@ impl Lanes {
         if regrouping.body.action == Action::Remove {
             lane.abandon_creations();
         }
-        let regrouping = Regrouping { asserted: cx.service.identities.of(from).clone(), ..regrouping.clone() };
         let id = cx.token();
         lane.waiting.push_back(Letter { id, regrouping, attempts: 0, retry: None });
         lane.advance(cx);
@@ -106,8 +111,7 @@ impl Lanes {
         for lane in &mut self.0 {
             let Some(position) = lane.under_way.iter().position(|letter| letter.id == id) else { continue };
             let letter = &mut lane.under_way[position];
-            // 16.2.3.1 rolls back at the first failure of a constituent. All else is owed until it arrives.
-            let is_owed = letter.regrouping.body.action == Action::Remove || lane.to.1 == Function::Terminating;
+            let is_owed = letter.is_owed(lane.to.1);
             if is_owed && answer.is_transient() && letter.attempts < MAX_ATTEMPTS {
                 let seconds =
                     answer.details.retry_after.unwrap_or(1 << letter.attempts.min(6)).clamp(1, MAX_RETRY_SECONDS);
@@ -134,6 +138,41 @@ impl Lanes {
         }
     }
 
+    /// A non-controlling function gets the same letter for each of its groups, and one copy of it is stored.
+    pub fn record(&self, service: &Service) -> Vec<record::Letter> {
+        let mut stored = Vec::new();
+        for lane in &self.0 {
+            let owed: Vec<_> = lane.letters().filter(|letter| letter.is_owed(lane.to.1)).collect();
+            let is_copy = |one: &&Letter, other: &&Letter| {
+                lane.to.1 == Function::NonControlling && one.regrouping.body.is_like(&other.regrouping.body)
+            };
+            stored.extend(owed.chunk_by(is_copy).map(|copies| record::Letter {
+                copies: copies.len() as u32,
+                ..lasting::letter(lane.to, &copies[0].regrouping, service)
+            }));
+        }
+        stored
+    }
+
+    pub fn restore(&mut self, stored: Vec<record::Letter>, cx: &mut Context<'_>) {
+        for letter in stored {
+            let copies = letter.copies;
+            if let Some((to, regrouping)) = lasting::open(letter, cx.service) {
+                (0..copies).for_each(|_| _ = self.enqueue(to, regrouping.clone(), cx));
+            }
+        }
+    }
+
+    pub fn is_removing(&self, to: (System, Function)) -> bool {
+        let mut letters = self.0.iter().filter(|lane| lane.to == to).flat_map(Lane::letters);
+        letters.any(|letter| letter.regrouping.body.action == Action::Remove)
+    }
+
+    /// Whether one of our own roles has yet to answer another.
+    pub fn is_busy_at_home(&self) -> bool {
+        self.0.iter().any(|lane| lane.to.0 == System::Home)
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         earliest(self.0.iter().flat_map(|lane| &lane.under_way).map(|letter| letter.retry))
     }
@@ -144,6 +183,10 @@ impl Lanes {
 }
 
 impl Lane {
+    fn letters(&self) -> impl Iterator<Item = &Letter> {
+        self.under_way.iter().chain(&self.waiting)
+    }
+
     /// A creation that has not arrived need not, once its removal follows. Nor need a removal be queued twice.
     fn abandon_creations(&mut self) {
         let is_creation = |letter: &Letter| letter.regrouping.body.action == Action::Create;
@@ -169,6 +212,11 @@ impl Lane {
 }
 
 impl Letter {
+    /// 16.2.3.1 rolls back at the first failure of a constituent. All else is owed until it arrives.
+    fn is_owed(&self, to: Function) -> bool {
+        self.regrouping.body.action == Action::Remove || to == Function::Terminating
+    }
+
     fn post(&mut self, (system, to): (System, Function), cx: &mut Context<'_>) {
         self.attempts += 1;
         cx.request(

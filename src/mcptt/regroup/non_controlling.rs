@@ -4,13 +4,14 @@
 
 use crate::table::HashSet;
 
-use super::Lanes;
+use super::{Lanes, Order};
 use crate::body::regroup::{Action, MAX_GROUPS, RegroupBody};
 use crate::identity::Identity;
 use crate::mcptt::request::Regrouping;
 use crate::mcptt::session::{Parent, Regrouped};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Responder, System};
+use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Service, System};
+use crate::store::record;
 
 /// Requests that may wait for the sessions: a creation and a removal for each group.
 const MAX_WAITING: usize = 2 * MAX_GROUPS;
@@ -34,47 +35,44 @@ struct Held {
     claim: Option<Claim>,
 }
 
+/// It lasts until every session has answered and, if none has refused, until the store has too.
 struct Claim {
     unanswered: usize,
-    refusal: Option<Warning>,
-    waiting: Vec<(System, Regrouping, Responder)>,
+    refusal: Option<Answer>,
+    waiting: Vec<Order>,
+    has_asked_to_save: bool,
 }
 
 #[derive(Default)]
 pub struct NonControlling(Option<Box<Held>>);
 
 impl NonControlling {
-    pub fn request(
-        &mut self,
-        from: System,
-        request: Regrouping,
-        responder: Responder,
-        lanes: &mut Lanes,
-        cx: &mut Context<'_>,
-    ) {
+    pub fn request(&mut self, order: Order, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let (from, request) = (order.from, &order.regrouping);
         let answer = match (self.0.as_deref_mut(), request.body.action) {
             (Some(Held { claim: Some(claim), .. }), _) if claim.waiting.len() < MAX_WAITING => {
-                return claim.waiting.push((from, request, responder));
+                return claim.waiting.push(order);
             }
             (Some(Held { claim: Some(_), .. }), _) => Answer::congested("too many requests about this regroup", 1),
-            (None, Action::Create) => return self.claim(from, request, responder, cx),
+            (None, Action::Create) => return self.claim(order, cx),
             // The controller writes once for each group, and names them all each time.
-            (Some(held), Action::Create) if held.is_made_by(from, &request) => Answer::ok(),
+            (Some(held), Action::Create) if held.is_made_by(from, request) => Answer::ok(),
             (Some(held), Action::Create) if request.body.groups.iter().any(|group| held.groups.contains(group)) => {
                 Warning::Regrouped.into()
             }
             (Some(_), Action::Create) => Warning::RegroupIdInUse.into(),
             (_, Action::Remove) => {
                 if let Some(held) = self.0.take_if(|held| held.controller == from) {
-                    held.dissolve(&request, lanes, cx);
+                    held.dissolve(request, lanes, cx);
                 }
                 Answer::ok()
             }
         };
-        cx.answer(responder, answer);
+        cx.answer(order.responder, answer);
     }
 
-    fn claim(&mut self, controller: System, creation: Regrouping, responder: Responder, cx: &mut Context<'_>) {
+    fn claim(&mut self, order: Order, cx: &mut Context<'_>) {
+        let (controller, creation) = (order.from, order.regrouping.clone());
         let is_ours = |group: &&Identity| cx.service.system_of(group) == System::Home;
         // A partner's regroup may hold groups of third systems that we have never heard of.
         let is_meant = |group: &&Identity| {
@@ -82,16 +80,21 @@ impl NonControlling {
         };
         let groups: Vec<_> = creation.body.groups.iter().filter(is_ours).filter(is_meant).cloned().collect();
         if groups.is_empty() {
-            return cx.answer(responder, Warning::NoSuchGroup);
+            return cx.answer(order.responder, Warning::NoSuchGroup);
         }
+        let claim = Claim { unanswered: groups.len(), refusal: None, waiting: vec![order], has_asked_to_save: false };
+        self.0 = Some(Box::new(Held { controller, creation, groups, users: HashSet::default(), claim: Some(claim) }));
+        self.reclaim(cx);
+    }
+
+    /// Asks the session of each group. After a start, their answers also show who has affiliated and was never told.
+    pub fn reclaim(&self, cx: &mut Context<'_>) {
+        let Some(Held { controller, creation, groups, .. }) = self.0.as_deref() else { return };
         let rules = creation.body.preconfigured.as_ref().and_then(|id| cx.service.directory.group(id));
-        let parent = Parent { id: creation.body.id.clone(), controller, rules, is_regroup: true };
-        for group in &groups {
+        let parent = Parent { id: creation.body.id.clone(), controller: *controller, rules, is_regroup: true };
+        for group in groups {
             cx.post(ActorKey::Session(group.clone()), Input::Regrouped(Regrouped::Claim(parent.clone().into())));
         }
-        let claim =
-            Claim { unanswered: groups.len(), refusal: None, waiting: vec![(controller, creation.clone(), responder)] };
-        self.0 = Some(Box::new(Held { controller, creation, groups, users: HashSet::default(), claim: Some(claim) }));
     }
 
     pub fn hear(&mut self, group: Identity, news: Constituent, lanes: &mut Lanes, cx: &mut Context<'_>) {
@@ -105,39 +108,105 @@ impl NonControlling {
                 held.users.insert(user);
             }
             (Constituent::Claimed(users), Some(claim)) => {
-                claim.unanswered -= 1;
+                claim.unanswered = claim.unanswered.saturating_sub(1);
                 held.users.extend(users);
             }
             (Constituent::Refused(warning), Some(claim)) => {
-                claim.unanswered -= 1;
-                claim.refusal = Some(warning);
+                claim.unanswered = claim.unanswered.saturating_sub(1);
+                claim.refusal = Some(warning.into());
             }
-            (_, None) => {}
+            (Constituent::Claimed(mut users), None) => {
+                users.retain(|user| held.users.insert(user.clone()));
+                held.tell(users, lanes, cx);
+            }
+            (Constituent::Refused(_), None) => {
+                tracing::warn!(regroup = %held.creation.body.id, %group, "a stored regroup has lost a group");
+                held.groups.retain(|other| *other != group);
+            }
         }
-        if let Some(claim) = held.claim.take_if(|claim| claim.unanswered == 0) {
+        if let Some(claim) =
+            held.claim.take_if(|claim| claim.unanswered == 0 && claim.refusal.is_some() && !claim.has_asked_to_save)
+        {
             self.settle(claim, lanes, cx);
         }
     }
 
-    /// 16.2.4.1 from step 2 on, once every session has answered.
+    pub fn take_wish_to_save(&mut self) -> bool {
+        let claim = self.0.as_mut().and_then(|held| held.claim.as_mut()).filter(|claim| claim.unanswered == 0);
+        claim.is_some_and(|claim| !std::mem::replace(&mut claim.has_asked_to_save, true))
+    }
+
+    pub fn saved(&mut self, is_stored: bool, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        if let Some(claim) = self.0.as_mut().and_then(|held| held.claim.take()) {
+            let refusal = if is_stored { claim.refusal } else { Some(Answer::unstored()) };
+            self.settle(Claim { refusal, ..claim }, lanes, cx);
+        }
+    }
+
+    /// 16.2.4.1 from step 2 on.
     fn settle(&mut self, claim: Claim, lanes: &mut Lanes, cx: &mut Context<'_>) {
         let Some(held) = self.0.take() else { return };
         if claim.refusal.is_some() {
             held.release(cx);
         }
         let mut waiting = claim.waiting.into_iter().peekable();
-        while let Some((_, _, responder)) = waiting.next_if(|(from, request, _)| held.is_made_by(*from, request)) {
-            cx.answer(responder, claim.refusal.map_or_else(Answer::ok, Answer::from));
+        while let Some(order) = waiting.next_if(|order| held.is_made_by(order.from, &order.regrouping)) {
+            cx.answer(order.responder, claim.refusal.clone().unwrap_or_else(Answer::ok));
         }
         if claim.refusal.is_none() {
-            for (system, users) in cx.service.by_system(held.users.iter().cloned()) {
-                lanes.tell(Function::NonControlling, system, &held.creation, users, cx);
-            }
+            held.tell(held.users.iter().cloned(), lanes, cx);
             self.0 = Some(held);
         }
-        for (from, request, responder) in waiting {
-            self.request(from, request, responder, lanes, cx);
+        waiting.for_each(|order| self.request(order, lanes, cx));
+    }
+
+    /// They have been stored, and must stay so until they are carried out.
+    pub fn waiting_removals(&self) -> impl Iterator<Item = &Order> {
+        let waiting = self.0.iter().flat_map(|held| &held.claim).flat_map(|claim| &claim.waiting);
+        waiting.filter(|order| order.regrouping.body.action == Action::Remove)
+    }
+
+    pub fn record(&self, service: &Service) -> Option<record::Held> {
+        let held = self.0.as_deref().filter(|held| held.claim.as_ref().is_none_or(|claim| claim.unanswered == 0))?;
+        Some(record::Held {
+            controller: service.name_system(held.controller),
+            creation: (&held.creation).into(),
+            groups: held.groups.clone(),
+            users: held.users.iter().cloned().collect(),
+            is_told: held.claim.is_none(),
+        })
+    }
+
+    /// [`Self::reclaim`] comes next.
+    pub fn restore(&mut self, stored: record::Held, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let controller = cx.service.find_system(&stored.controller);
+        let held = Held {
+            controller: controller.unwrap_or(System::Home),
+            creation: stored.creation.into(),
+            groups: stored.groups,
+            users: stored.users.into_iter().collect(),
+            claim: None,
+        };
+        if !stored.is_told {
+            held.tell(held.users.iter().cloned(), lanes, cx);
         }
+        if controller.is_some() {
+            self.0 = Some(Box::new(held));
+        } else {
+            // A system that is no partner could never remove it.
+            let cause = held.creation.clone();
+            held.dissolve(&cause, lanes, cx);
+        }
+    }
+
+    /// Refuses what waits, and frees the groups unless the claim to them is `stored`.
+    pub fn interrupt(self, stored: Option<&record::Held>, cx: &mut Context<'_>) {
+        let Some(held) = self.0 else { return };
+        if stored.is_none_or(|stored| stored.groups != held.groups) {
+            held.release(cx);
+        }
+        let waiting = held.claim.into_iter().flat_map(|claim| claim.waiting);
+        waiting.for_each(|order| cx.answer(order.responder, Answer::interrupted()));
     }
 
     pub fn controller(&self) -> Option<System> {
@@ -152,6 +221,12 @@ impl NonControlling {
 impl Held {
     fn is_made_by(&self, from: System, request: &Regrouping) -> bool {
         from == self.controller && request.body.action == Action::Create && request.body.is_like(&self.creation.body)
+    }
+
+    fn tell(&self, users: impl IntoIterator<Item = Identity>, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        for (system, users) in cx.service.by_system(users) {
+            lanes.tell(Function::NonControlling, system, &self.creation, users, cx);
+        }
     }
 
     fn release(&self, cx: &mut Context<'_>) {

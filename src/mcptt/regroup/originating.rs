@@ -4,8 +4,9 @@ use crate::body::regroup::Action;
 use crate::directory::{Right, UserProfile};
 use crate::mcptt::request::Regrouping;
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Cookie, Function, Request, Responder, System};
+use crate::mcptt::{Answer, Context, Cookie, Function, Request, Responder, Service, System};
 use crate::sip::{Status, Token};
+use crate::store::record;
 use crate::time::Time;
 
 /// Requests about one regroup that may be under way at once.
@@ -47,7 +48,7 @@ impl Originating {
         } else if self.attempts.len() >= MAX_ATTEMPTS {
             return cx.answer(responder, Answer::congested("too many requests about this regroup", 1));
         }
-        let known = controller.or(self.chosen.map(|(system, _)| system));
+        let known = controller.or(self.chosen());
         let owners = [Some(&body.id), body.preconfigured.as_ref()].map(|id| id.map(|id| cx.service.system_of(id)));
         let mut controllers = Vec::new();
         for system in [known].into_iter().chain(owners).flatten().chain([System::Home]) {
@@ -69,8 +70,9 @@ impl Originating {
         answer.has(Warning::NoSuchGroup).then(|| (attempt.controllers[0], attempt.regrouping.clone()))
     }
 
-    pub fn answered(&mut self, id: Token, answer: Answer, cx: &mut Context<'_>) {
-        let Some(position) = self.attempts.iter().position(|attempt| attempt.id == id) else { return };
+    /// Returns what the client is to be told, unless another controlling function is asked.
+    pub fn answered(&mut self, id: Token, answer: Answer, cx: &mut Context<'_>) -> Option<(Responder, Answer)> {
+        let position = self.attempts.iter().position(|attempt| attempt.id == id)?;
         let mut attempt = self.attempts.swap_remove(position);
         let (controller, body) = (attempt.controllers.remove(0), &attempt.regrouping.body);
         let is_elsewhere = match body.action {
@@ -85,14 +87,28 @@ impl Originating {
         let answer =
             attempt.first.take().filter(|_| body.action == Action::Create && !answer.is_success()).unwrap_or(answer);
         if is_elsewhere && !attempt.controllers.is_empty() {
-            return self.ask(Attempt { first: Some(answer), ..attempt }, cx);
+            self.ask(Attempt { first: Some(answer), ..attempt }, cx);
+            return None;
         }
         let mut relayed = Answer::new(if answer.is_success() { Status::OK } else { answer.status }).warned_as(&answer);
         relayed.details.retry_after = answer.details.retry_after;
-        cx.answer(
-            attempt.responder,
-            relayed.header("P-Asserted-Identity", &*format!("<{}>", attempt.regrouping.asserted)),
-        );
+        Some((attempt.responder, relayed.header("P-Asserted-Identity", &*format!("<{}>", attempt.regrouping.asserted))))
+    }
+
+    pub fn chosen(&self) -> Option<System> {
+        self.chosen.map(|(system, _)| system)
+    }
+
+    pub fn record(&self, service: &Service) -> Option<record::Choice> {
+        self.chosen.map(|(system, expiry)| record::Choice { controller: service.name_system(system), expiry })
+    }
+
+    pub fn restore(&mut self, stored: Option<record::Choice>, service: &Service) {
+        self.chosen = stored.and_then(|choice| Some((service.find_system(&choice.controller)?, choice.expiry)));
+    }
+
+    pub fn interrupt(self, cx: &mut Context<'_>) {
+        self.attempts.into_iter().for_each(|attempt| cx.answer(attempt.responder, Answer::interrupted()));
     }
 
     /// `system` no longer has the regroup.

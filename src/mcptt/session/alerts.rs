@@ -2,6 +2,7 @@
 
 use super::Session;
 use super::escalation::{alert_news, news_from};
+use super::lasting::Acknowledgement;
 use super::urgency::{Wish, refusal};
 use crate::body::info::Info;
 use crate::directory::Right;
@@ -16,10 +17,13 @@ impl Session {
                 if wish.alert == Some(true) { self.raise_alert(&wish, request, cx) } else { self.cancel(&wish, cx) }?;
             Ok((wish.user, receipt))
         });
-        cx.answer(responder, outcome.as_ref().map_or_else(Answer::clone, |_| Answer::ok()));
-        if let Ok((user, receipt)) = outcome {
-            let info = Info { client: request.info.client.clone(), ..receipt };
-            self.send(std::iter::once(&user), Content { info, ..Content::default() }, cx);
+        match outcome {
+            Err(refusal) => cx.answer(responder, refusal),
+            Ok((user, receipt)) => {
+                let receipt =
+                    Content { info: Info { client: request.info.client.clone(), ..receipt }, ..Content::default() };
+                self.acknowledge(Acknowledgement { responder, receipt: Some((user, receipt)) }, cx);
+            }
         }
     }
 

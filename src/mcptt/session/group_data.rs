@@ -82,6 +82,10 @@ impl GroupData {
         }
     }
 
+    pub fn end(self, cx: &mut Context<'_>) {
+        self.watchers.iter().for_each(|watcher| cx.signal(&watcher.link, Signal::End));
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.due
     }

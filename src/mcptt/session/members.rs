@@ -10,17 +10,43 @@ use crate::body::presence::{Affiliation, AffiliationStatus, Presence, Tuple};
 use crate::identity::{ClientId, Identity, PROVISIONAL_CLIENT};
 use crate::mcptt::machine::Document;
 use crate::mcptt::request::Membership;
-use crate::mcptt::{Answer, Context, Link, Responder, Signal};
+use crate::mcptt::{Answer, Context, Link, Peer, Responder, Signal};
 use crate::sip::{Status, Token};
+use crate::store::record;
 use crate::time::Time;
 
 const MAX_CLIENTS: usize = 256;
 
+#[derive(Clone)]
 struct Member {
     clients: Vec<ClientId>,
     entity_tag: Token,
     /// Only reported: the one lifetime that 9.2.2.3.3 allows is 136 years.
     expiry: Time,
+}
+
+/// A PUBLISH that has passed every check, and has yet to take effect.
+pub struct Accepted {
+    pub user: Identity,
+    /// What the user is then.
+    member: Option<Member>,
+    answer: Answer,
+    /// It has a body, and so is more than a refresh.
+    is_news: bool,
+    publish_id: Option<Arc<str>>,
+}
+
+impl Accepted {
+    pub fn record(&self) -> Option<record::Member> {
+        self.member.as_ref().map(|member| member.record(&self.user))
+    }
+}
+
+impl Member {
+    fn record(&self, user: &Identity) -> record::Member {
+        let (clients, entity_tag) = (self.clients.clone(), self.entity_tag.into());
+        record::Member { user: user.clone(), clients, entity_tag, expiry: self.expiry }
+    }
 }
 
 pub struct Members {
@@ -35,30 +61,52 @@ impl Members {
         Self { group, affiliated: HashMap::default(), watchers: HashMap::default(), watched: HashMap::default() }
     }
 
-    /// Returns whether the user has more clients than before.
-    pub fn publish(&mut self, membership: Membership, responder: Responder, cx: &mut Context<'_>) -> bool {
+    pub fn accept(&self, membership: Membership, cx: &mut Context<'_>) -> Result<Accepted, Answer> {
         let Membership { user, publication, clients, publish_id, .. } = membership;
-        let (before, known) = (self.clients(&user).len(), self.affiliated.get_mut(&user));
-        let is_stale = |tag: &str| known.as_ref().is_none_or(|member| Token::parse(tag) != Some(member.entity_tag));
-        let (entity_tag, expiry) = (cx.token(), cx.now.plus_seconds(publication.seconds));
-        let answer = match &clients {
-            _ if publication.if_match.as_deref().is_some_and(is_stale) => {
-                Answer::new(Status::CONDITIONAL_REQUEST_FAILED)
-            }
-            Some(clients) if clients.len() > MAX_CLIENTS => Answer::bad("a user may have 256 clients"),
-            _ => Answer::published(publication.seconds, entity_tag),
-        };
-        let is_taken = answer.is_success();
-        cx.answer(responder, answer);
-        known.into_iter().filter(|_| is_taken).for_each(|member| member.entity_tag = entity_tag);
-        let Some(clients) = clients.filter(|_| is_taken) else { return false };
-        if clients.is_empty() || publication.seconds == 0 {
-            self.affiliated.remove(&user);
-        } else {
-            self.affiliated.insert(user.clone(), Member { clients, entity_tag, expiry });
+        let known = self.affiliated.get(&user);
+        let is_stale = |tag: &str| known.is_none_or(|member| Token::parse(tag) != Some(member.entity_tag));
+        if publication.if_match.as_deref().is_some_and(is_stale) {
+            return Err(Answer::new(Status::CONDITIONAL_REQUEST_FAILED));
         }
-        self.notify(&user, publish_id, cx);
+        let (entity_tag, expiry, is_news) = (cx.token(), cx.now.plus_seconds(publication.seconds), clients.is_some());
+        let member = match clients {
+            Some(clients) if clients.len() > MAX_CLIENTS => return Err(Answer::bad("a user may have 256 clients")),
+            Some(clients) if clients.is_empty() || publication.seconds == 0 => None,
+            Some(clients) => Some(Member { clients, entity_tag, expiry }),
+            None => known.map(|member| Member { entity_tag, ..member.clone() }),
+        };
+        Ok(Accepted { user, member, answer: Answer::published(publication.seconds, entity_tag), is_news, publish_id })
+    }
+
+    /// Returns whether the user has more clients than before.
+    pub fn publish(&mut self, accepted: Accepted, responder: Responder, cx: &mut Context<'_>) -> bool {
+        let Accepted { user, member, answer, is_news, publish_id } = accepted;
+        let before = self.clients(&user).len();
+        cx.answer(responder, answer);
+        match member {
+            Some(member) => self.affiliated.insert(user.clone(), member),
+            None => self.affiliated.remove(&user),
+        };
+        if is_news {
+            self.notify(&user, publish_id, cx);
+        }
         self.clients(&user).len() > before
+    }
+
+    pub fn record(&self, user: &Identity) -> Option<record::Member> {
+        self.affiliated.get(user).map(|member| member.record(user))
+    }
+
+    pub fn restore(&mut self, record::Member { user, clients, entity_tag, expiry }: record::Member) {
+        self.affiliated.insert(user, Member { clients, entity_tag: entity_tag.into(), expiry });
+    }
+
+    /// Ends the subscriptions of partners. Those of our own users are no dialogs, and go on.
+    pub fn end_dialogs(&mut self, cx: &mut Context<'_>) {
+        for (_, link) in self.watchers.extract_if(|_, link| matches!(link.peer, Peer::Sip)) {
+            self.watched.remove(&link.id);
+            cx.signal(&link, Signal::End);
+        }
     }
 
     /// 9.2.2.3.7.

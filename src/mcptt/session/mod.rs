@@ -12,6 +12,7 @@ mod feeds;
 mod group_data;
 mod headcount;
 mod inquiries;
+mod lasting;
 mod legs;
 mod media;
 mod members;
@@ -29,8 +30,9 @@ use std::sync::Arc;
 use call::Call;
 use group_data::GroupData;
 use inquiries::Inquiry;
+use lasting::Saving;
 use legs::{Leg, Standing};
-use members::Members;
+use members::{Accepted, Members};
 pub use non_controlling::Parent;
 use private::Errand;
 pub use regrouping::Regrouped;
@@ -64,11 +66,12 @@ pub struct Session {
     call: Option<Box<Call>>,
     inquiries: Vec<Inquiry>,
     errand: Option<Box<Errand>>,
+    saving: Saving,
 }
 
 impl Session {
     pub fn new(id: Identity, service: &Service) -> Self {
-        let (is_regroup, group_data, urgency, call, inquiries, errand) = Default::default();
+        let (is_regroup, group_data, urgency, call, inquiries, errand, saving) = Default::default();
         let parent = service.directory.temporary_group_of(&id).map(|rules| Parent {
             id: rules.id.clone(),
             controller: service.system_of(&rules.id),
@@ -77,7 +80,7 @@ impl Session {
         });
         let parent = parent.filter(|parent| service.aids(parent.controller));
         let (members, group) = (Members::new(id.clone()), service.directory.group(&id));
-        Self { id, group, is_regroup, members, group_data, parent, urgency, call, inquiries, errand }
+        Self { id, group, is_regroup, members, group_data, parent, urgency, call, inquiries, errand, saving }
     }
 
     /// The preconfigured and temporary groups of partners are in the directory too. A regroup may have any ID.
@@ -111,13 +114,20 @@ impl Session {
         self.members.users().chain(guests)
     }
 
-    /// 9.2.2.3.3, with late entry (10.1.1.4.6) and removal from the call (10.1.1.4.4.3).
+    /// 9.2.2.3.3. The affiliations of our own users are stored with those users.
     fn publish(&mut self, membership: Membership, responder: Responder, cx: &mut Context<'_>) {
-        if let Err(refusal) = self.check_member(&membership.user, cx) {
-            return cx.answer(responder, refusal);
+        let is_ours = cx.service.system_of(&membership.user) == System::Home;
+        match self.check_member(&membership.user, cx).and_then(|()| self.members.accept(membership, cx)) {
+            Err(refusal) => cx.answer(responder, refusal),
+            Ok(accepted) if is_ours => self.take_publication(accepted, responder, cx),
+            Ok(accepted) => self.save_publication(accepted, responder, cx),
         }
-        let user = membership.user.clone();
-        let has_new_client = self.members.publish(membership, responder, cx);
+    }
+
+    /// With late entry (10.1.1.4.6) and removal from the call (10.1.1.4.4.3).
+    fn take_publication(&mut self, accepted: Accepted, responder: Responder, cx: &mut Context<'_>) {
+        let user = accepted.user.clone();
+        let has_new_client = self.members.publish(accepted, responder, cx);
         self.group_data.note_change(cx);
         if !self.members.is_affiliated(&user, None) {
             self.urgency.alerts.remove(&user);
@@ -148,6 +158,7 @@ impl Session {
     /// 9.2.2.3.7.
     fn affiliate_implicitly(&mut self, user: &Identity, client: Option<&ClientId>, cx: &mut Context<'_>) {
         self.members.add(user, client, cx);
+        self.write_member(user, cx);
         self.group_data.note_change(cx);
         self.report(Constituent::Joined(user.clone()), cx);
     }
@@ -269,7 +280,7 @@ impl Session {
             Request::Session { from, purpose, payload, .. } => match purpose {
                 Purpose::Alert => return self.alert(&payload, responder, cx),
                 Purpose::Forwarding => return self.forwarding(payload, responder, cx),
-                Purpose::News => self.hear(from, &payload, cx),
+                Purpose::News => return self.hear(from, &payload, responder, cx),
                 Purpose::Authorisation => self.authorise(from, &payload, cx),
             },
             _ => Err(Answer::forbidden("the functional alias does not exist")),
@@ -291,6 +302,10 @@ impl Machine for Session {
     fn handle(&mut self, input: Input, cx: &mut Context<'_>) {
         let (watched, mut farewell) = ((!self.group_data.is_idle()).then(|| self.state()), None);
         let was_in_emergency = self.is_regroup_in_emergency();
+        let asker = match &input {
+            Input::Invite(_, Link { id, .. }) | Input::Step(id, Step::Change(_)) => Some(*id),
+            _ => None,
+        };
         match input {
             Input::Step(id, step) => farewell = self.step(id, step, cx),
             Input::Invite(invite, link) => self.invite(invite, &link, false, cx),
@@ -313,10 +328,14 @@ impl Machine for Session {
                 }
             }
             Input::Regrouped(change) => self.regroup(change, cx),
+            Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
+            Input::Restore(stored) => self.restore(*stored, cx),
+            Input::Rebuild => self.start_again(cx),
             Input::Alarm => self.expire(cx),
             _ => {}
         }
         self.review_call(farewell, cx);
+        self.review_record(asker, cx);
         if was_in_emergency != self.is_regroup_in_emergency() {
             cx.post(ActorKey::Regroup(self.id.clone()), Input::Emergency(!was_in_emergency));
         }
@@ -329,6 +348,7 @@ impl Machine for Session {
         earliest([
             self.group_data.deadline(),
             self.urgency.expiry,
+            self.saving.deadline(),
             self.errand.as_ref().and_then(|errand| errand.deadline()),
             self.call.as_ref().and_then(|call| call.deadline()),
         ])
@@ -343,6 +363,7 @@ impl Machine for Session {
             && self.inquiries.is_empty()
             && self.errand.is_none()
             && self.urgency.is_idle()
+            && self.saving.is_idle()
     }
 
     fn census(&self) -> Census {

@@ -4,13 +4,14 @@
 //! reaches everyone in a regroup, and so that its emergency has one state also when it has no call.
 
 use super::Session;
+use super::lasting::Acknowledgement;
 use super::urgency::Wish;
 use crate::body::info::Info;
 use crate::directory::Right;
 use crate::identity::Identity;
 use crate::mcptt::call::{Content, Kind, Priority};
 use crate::mcptt::request::{Purpose, UserRequest};
-use crate::mcptt::{Answer, Context, Cookie, Function, Note, Request, Service, System};
+use crate::mcptt::{Answer, Context, Cookie, Function, Note, Request, Responder, Service, System};
 
 impl Session {
     pub(super) fn tell_absent(&self, news: Content, cx: &mut Context<'_>) {
@@ -75,7 +76,14 @@ impl Session {
     }
 
     /// News from a neighbour in `from`, which has checked the rights of the user.
-    pub(super) fn hear(&mut self, from: System, request: &Content, cx: &mut Context<'_>) -> Result<Answer, Answer> {
+    pub(super) fn hear(&mut self, from: System, request: &Content, responder: Responder, cx: &mut Context<'_>) {
+        match self.take_news(from, request, cx) {
+            Ok(()) => self.acknowledge(Acknowledgement { responder, receipt: None }, cx),
+            Err(refusal) => cx.answer(responder, refusal),
+        }
+    }
+
+    fn take_news(&mut self, from: System, request: &Content, cx: &mut Context<'_>) -> Result<(), Answer> {
         let is_sender = |&(group, system, _): &(&Identity, _, _)| {
             request.info.calling_group.as_ref() == Some(group) && system == from
         };
@@ -97,7 +105,7 @@ impl Session {
             Some(true) => {
                 self.check_rights(&wish, &named, cx)?;
                 self.raise(&wish, &named, None, false, cx);
-                return Ok(Answer::ok());
+                return Ok(());
             }
             _ if needs.into_iter().any(|(is_needed, right)| is_needed && !wish.rights.has(right)) => {
                 return Err(Answer::forbidden("the users of this partner may not do that here"));
@@ -110,6 +118,6 @@ impl Session {
         if wish.alert == Some(false) {
             self.end_alert(&wish);
         }
-        Ok(Answer::ok())
+        Ok(())
     }
 }

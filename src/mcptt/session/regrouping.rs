@@ -12,7 +12,7 @@ use crate::mcptt::warning::Warning;
 use crate::mcptt::{ActorKey, Context, Input};
 
 /// What a regroup asks of a constituent group, or of its own session.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Regrouped {
     Claim(Box<Parent>),
     Release(Identity),
@@ -26,9 +26,10 @@ impl Session {
             Regrouped::Claim(parent) => {
                 let news = match &self.group {
                     _ if !cx.service.aids(parent.controller) => Constituent::Refused(Warning::FocusAssigned),
-                    Some(group) if group.constituents.is_empty() && !self.is_regroup => match self.parent {
-                        Some(_) => Constituent::Refused(Warning::Regrouped),
-                        None => Constituent::Claimed(self.members.users().cloned().collect()),
+                    Some(group) if group.constituents.is_empty() && !self.is_regroup => match &self.parent {
+                        // A regroup that has panicked asks again for the groups that it has.
+                        Some(other) if other.id != parent.id => Constituent::Refused(Warning::Regrouped),
+                        _ => Constituent::Claimed(self.members.users().cloned().collect()),
                     },
                     _ => Constituent::Refused(Warning::NoSuchGroup),
                 };
@@ -39,6 +40,7 @@ impl Session {
                 cx.post(ActorKey::Regroup(parent.id), Input::Constituent(self.id.clone(), news));
             }
             Regrouped::Release(id) => self.release_from(&id, cx),
+            Regrouped::Define(_) if self.is_regroup => {}
             Regrouped::Define(regroup) => self.define(&regroup, cx),
             Regrouped::Dissolve => self.dissolve(),
         }

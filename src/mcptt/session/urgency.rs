@@ -9,6 +9,7 @@ use crate::mcptt::call::{Content, Kind, Priority};
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Context, System};
 use crate::sip::Status;
+use crate::store::record;
 use crate::time::Time;
 
 /// Each set holds only members of the group.
@@ -23,7 +24,38 @@ pub struct Urgency {
     pub alerts: HashSet<Identity>,
 }
 
+/// Differs whenever what is stored of an urgency does, since no one input both adds a user to a set and removes one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Outline {
+    /// Its expiry and the number of its callers.
+    emergency: Option<(Time, usize)>,
+    alerts: usize,
+}
+
+impl From<record::Urgency> for Urgency {
+    fn from(record::Urgency { emergency, alerts }: record::Urgency) -> Self {
+        let calm = Self { alerts: alerts.into_iter().collect(), ..Self::default() };
+        let Some(record::Emergency { by, callers, expiry }) = emergency else { return calm };
+        Self { priority: Priority::Emergency, by, callers: callers.into_iter().collect(), expiry: Some(expiry), ..calm }
+    }
+}
+
 impl Urgency {
+    /// A peril is left out, since it ends with its call.
+    pub fn outline(&self) -> Outline {
+        let expiry = self.expiry.filter(|_| self.priority == Priority::Emergency);
+        Outline { emergency: expiry.map(|expiry| (expiry, self.callers.len())), alerts: self.alerts.len() }
+    }
+
+    pub fn record(&self) -> record::Urgency {
+        let emergency = self.outline().emergency.map(|(expiry, _)| record::Emergency {
+            by: self.by.clone(),
+            callers: self.callers.iter().cloned().collect(),
+            expiry,
+        });
+        record::Urgency { emergency, alerts: self.alerts.iter().cloned().collect() }
+    }
+
     pub fn priority(&self) -> Priority {
         self.priority
     }

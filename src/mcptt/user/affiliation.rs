@@ -3,44 +3,55 @@
 use std::sync::Arc;
 
 use super::User;
+use super::watchers::Subject;
 use crate::body::presence::{Affiliation, AffiliationStatus, Presence, Tuple};
 use crate::identity::ClientId;
 use crate::mcptt::request::Publication;
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Responder};
-use crate::sip::{Status, Token};
+use crate::mcptt::{Answer, Context};
+use crate::sip::{Flow, Status, Token};
+
+/// A PUBLISH may overtake its REGISTER, or come after the last one. Its affiliations wait this long for a device.
+const UNREGISTERED_SECONDS: u32 = 600;
 
 impl User {
-    /// 9.2.2.2.3 from step 8 on.
+    /// 9.2.2.2.3 from step 8 on. It has a `flow` if it is from the user's own client.
     pub(super) fn affiliate(
         &mut self,
         publication: Publication,
         presence: Option<Presence>,
-        responder: Responder,
+        flow: Option<Flow>,
         cx: &mut Context<'_>,
-    ) {
+    ) -> Answer {
+        if let Some(flow) = flow {
+            let own = presence.as_ref().filter(|presence| presence.entity == self.profile.id);
+            if let Some(tuple) = own.and_then(|presence| presence.tuples.first()) {
+                self.identify(Some(&tuple.id), &flow);
+            }
+            self.abandon = self.devices.is_empty().then(|| cx.now.plus_seconds(UNREGISTERED_SECONDS));
+        }
         let tagged = match publication.if_match.as_deref().map(Token::parse) {
             Some(tag) => match self.publications.iter().find(|(_, known)| Some(*known) == tag) {
                 Some((client, _)) => Some(client.clone()),
-                None => return cx.answer(responder, Answer::new(Status::CONDITIONAL_REQUEST_FAILED)),
+                None => return Answer::new(Status::CONDITIONAL_REQUEST_FAILED),
             },
             None => None,
         };
         let entity_tag = cx.token();
         let answer = Answer::published(publication.seconds, entity_tag);
         if presence.as_ref().is_some_and(|presence| presence.entity != self.profile.id) {
-            return cx.answer(responder, answer);
+            return answer;
         }
         let tuple = presence.as_ref().and_then(|presence| presence.tuples.first());
         let only_device = self.devices.first().filter(|_| self.devices.len() == 1).map(|device| device.client.clone());
         let Some(client) = tuple.map(|tuple| tuple.id.clone()).or(tagged).or(only_device) else {
-            return cx.answer(responder, Answer::bad("neither a <tuple> nor SIP-If-Match names the client"));
+            return Answer::bad("neither a <tuple> nor SIP-If-Match names the client");
         };
         self.publications.retain(|(known, _)| *known != client);
         if publication.seconds == 0 {
             self.memberships.leave(|known| *known == client);
         } else if self.publications.len() >= self.max_devices(cx) {
-            return cx.answer(responder, Warning::TooManyAuthorisations);
+            return Warning::TooManyAuthorisations.into();
         } else {
             if let Some(tuple) = tuple {
                 let groups = tuple.affiliations.iter().filter_map(|affiliation| affiliation.group.as_ref());
@@ -50,11 +61,11 @@ impl User {
             }
             self.publications.push((client, entity_tag));
         }
-        cx.answer(responder, answer);
         if let Some(presence) = presence {
             self.memberships.take_change();
-            self.notify_affiliations(presence.publish_id, cx);
+            self.notify(Subject::Affiliations, presence.publish_id, cx);
         }
+        answer
     }
 
     /// 9.2.2.2.15.
@@ -69,7 +80,7 @@ impl User {
     pub(super) fn settle_affiliations(&mut self, cx: &mut Context<'_>) {
         self.memberships.publish(cx);
         if self.memberships.take_change() {
-            self.notify_affiliations(None, cx);
+            self.notify(Subject::Affiliations, None, cx);
         }
         let is_known = |client: &ClientId| {
             self.devices.iter().any(|device| device.client == *client) || self.memberships.of(client).next().is_some()

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use super::User;
+use super::watchers::Subject;
 use crate::body::alias::AliasStatus::{Activated, Activating as Asked, Deactivating};
 use crate::body::alias::{Activation, AliasDocument, AliasStatus};
 use crate::identity::Identity;
 use crate::mcptt::machine::Document;
 use crate::mcptt::request::{Activating, Publication, Topic};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Cookie, Function, Link, Request, Responder, Signal, Watch};
+use crate::mcptt::{Answer, Context, Cookie, Function, Link, Request, Signal, Watch};
 use crate::sip::{Status, Token};
+use crate::store::record;
 
 const MAX_ALIASES: usize = 64;
 /// An owner that misses a deactivation keeps the alias from everyone else.
@@ -35,31 +37,47 @@ struct Entry {
     watch: Option<Link>,
 }
 
+/// What the client has asked for, and the entity tag of its publication.
+pub type Wishes = (Vec<record::Alias>, Option<u64>);
+
+impl Entry {
+    fn new(alias: Identity, status: AliasStatus, takes_over: bool) -> Self {
+        Self { alias, status, takes_over, is_repeated: false, retries: 0, asked: None, watch: None }
+    }
+}
+
+fn status_of(stored: &record::Alias) -> AliasStatus {
+    match (stored.is_held, stored.is_wanted) {
+        (true, _) => Activated,
+        (false, true) => Asked,
+        (false, false) => Deactivating,
+    }
+}
+
 impl User {
     /// 9A.2.2.2.3 from step 6 on.
     pub(super) fn publish_aliases(
         &mut self,
         publication: &Publication,
         document: Option<AliasDocument>,
-        responder: Responder,
         cx: &mut Context<'_>,
-    ) {
+    ) -> Answer {
         let listed = document.iter().flat_map(|document| &document.tuples).flat_map(|(_, activations)| activations);
         let wanted: Vec<_> =
             listed.filter_map(|each| each.alias.as_ref()).filter(|_| publication.seconds != 0).collect();
         let known = self.aliases.iter().flat_map(|aliases| &aliases.entries);
         if self.devices.is_empty() {
-            return cx.answer(responder, Warning::UserUnknown);
+            return Warning::UserUnknown.into();
         } else if publication.if_match.is_some() && !self.is_alias_publication(publication) {
-            return cx.answer(responder, Answer::new(Status::CONDITIONAL_REQUEST_FAILED));
+            return Answer::new(Status::CONDITIONAL_REQUEST_FAILED);
         } else if wanted.len() > MAX_ALIASES || known.count() > 2 * MAX_ALIASES {
-            return cx.answer(responder, Answer::forbidden("a user may have 64 functional aliases"));
+            return Answer::forbidden("a user may have 64 functional aliases");
         }
         let aliases = self.aliases.get_or_insert_default();
         let entity_tag = *aliases.entity_tag.insert(cx.token());
-        cx.answer(responder, Answer::published(publication.seconds, entity_tag));
+        let answer = Answer::published(publication.seconds, entity_tag);
         if document.as_ref().map_or(publication.seconds != 0, |document| document.entity != self.profile.id) {
-            return;
+            return answer;
         }
         let takes_over = document.as_ref().is_some_and(|document| document.takes_over);
         aliases
@@ -71,18 +89,11 @@ impl User {
             match aliases.entries.iter_mut().find(|entry| entry.alias == *alias) {
                 Some(entry) if entry.status == Deactivating => (entry.status, entry.takes_over) = (Asked, takes_over),
                 Some(entry) => entry.is_repeated = entry.status == Activated,
-                None => aliases.entries.push(Entry {
-                    alias: alias.clone(),
-                    status: Asked,
-                    takes_over,
-                    is_repeated: false,
-                    retries: 0,
-                    asked: None,
-                    watch: None,
-                }),
+                None => aliases.entries.push(Entry::new(alias.clone(), Asked, takes_over)),
             }
         }
-        self.notify_aliases(document.and_then(|document| document.publish_id), cx);
+        self.notify(Subject::Aliases, document.and_then(|document| document.publish_id), cx);
+        answer
     }
 
     /// A refresh has no body, so only its entity tag tells it from that of an affiliation.
@@ -134,7 +145,7 @@ impl User {
         } else {
             entries.remove(position);
         }
-        self.notify_aliases(None, cx);
+        self.notify(Subject::Aliases, None, cx);
     }
 
     /// An owner that will not be watched has taken the activation all the same.
@@ -146,11 +157,47 @@ impl User {
             Signal::Notify(Document::Aliases(state)) if state.holders().any(|user| user == self.profile.id) => {}
             Signal::Notify(_) => {
                 entries.remove(position).watch.into_iter().for_each(|link| cx.signal(&link, Signal::End));
-                self.notify_aliases(None, cx);
+                self.notify(Subject::Aliases, None, cx);
             }
             Signal::End | Signal::Refused(_) => entries[position].watch = None,
             Signal::Accepted | Signal::Refresh => {}
         }
+    }
+
+    pub(super) fn alias_wishes(&self) -> Wishes {
+        let wishes = self.aliases.iter().flat_map(|aliases| &aliases.entries).map(|entry| record::Alias {
+            id: entry.alias.clone(),
+            is_wanted: entry.status != Deactivating,
+            is_held: entry.status == Activated,
+            takes_over: entry.takes_over,
+        });
+        (wishes.collect(), self.aliases.as_ref().and_then(|aliases| aliases.entity_tag).map(u64::from))
+    }
+
+    /// Each is asked for again, which also brings back the subscription to its owner.
+    pub(super) fn restore_aliases(&mut self, (wishes, entity_tag): Wishes) {
+        let entry = |wish: &record::Alias| Entry {
+            is_repeated: true,
+            ..Entry::new(wish.id.clone(), status_of(wish), wish.takes_over)
+        };
+        let aliases =
+            || Aliases { entries: wishes.iter().map(entry).collect(), entity_tag: entity_tag.map(Token::from) };
+        self.aliases = (entity_tag.is_some() || !wishes.is_empty()).then(aliases).map(Box::new);
+    }
+
+    /// Goes back to earlier wishes, when no owner has heard of the later ones.
+    pub(super) fn undo_aliases(&mut self, (wishes, entity_tag): Wishes) {
+        let Some(aliases) = &mut self.aliases else { return };
+        aliases.entity_tag = entity_tag.map(Token::from);
+        aliases.entries.retain_mut(|entry| {
+            let wish = wishes.iter().find(|wish| wish.id == entry.alias);
+            wish.inspect(|wish| (entry.status, entry.takes_over) = (status_of(wish), wish.takes_over)).is_some()
+        });
+    }
+
+    pub(super) fn unwatch_aliases(&self, cx: &mut Context<'_>) {
+        let entries = self.aliases.iter().flat_map(|aliases| &aliases.entries);
+        entries.flat_map(|entry| &entry.watch).for_each(|link| cx.signal(link, Signal::End));
     }
 
     pub(super) fn holds_alias(&self, alias: &Identity) -> bool {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::User;
 use super::notices::Owed;
 use super::settings::Published;
+use super::watchers::Subject;
 use crate::body::info::Info;
 use crate::identity::{ClientId, PROVISIONAL_CLIENT};
 use crate::mcptt::request::Binding;
@@ -12,6 +13,7 @@ use crate::mcptt::{Answer, Context};
 use crate::sip::{Flow, Host, Target, Token};
 use crate::time::{Time, earliest};
 
+#[derive(Clone)]
 pub struct Device {
     pub client: ClientId,
     /// Whether the client has told its ID. Until it does, it goes by one of ours.
@@ -46,7 +48,7 @@ impl Device {
 }
 
 impl User {
-    /// Adds a device that has passed service authorisation. Call [`Self::welcome`] once its request is answered.
+    /// Adds a device that has passed service authorisation. [`Self::welcome`] comes next.
     pub(super) fn add_device(&mut self, binding: Binding, is_behind_core: bool, cx: &mut Context<'_>) -> usize {
         let sequence = self.sequence_for(&binding.target, cx);
         self.devices.reserve_exact(1);
@@ -101,7 +103,7 @@ impl User {
             }
         }
         if gone.iter().any(|device| device.settings.is_some()) {
-            self.notify_settings(cx);
+            self.notify(Subject::Settings, None, cx);
         }
     }
 
@@ -115,7 +117,7 @@ impl User {
         let lapsed =
             self.devices.iter_mut().filter_map(|device| device.settings.take_if(|published| published.expiry <= now));
         if lapsed.count() > 0 {
-            self.notify_settings(cx);
+            self.notify(Subject::Settings, None, cx);
         }
     }
 

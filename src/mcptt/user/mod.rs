@@ -4,7 +4,9 @@ mod affiliation;
 mod aliases;
 mod anchorage;
 mod bridges;
+mod changes;
 mod devices;
+mod lasting;
 mod memberships;
 mod notices;
 mod originating;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 
 use aliases::Aliases;
 use bridges::{Bridge, Mapping};
+use changes::{Change, Unsaved};
 use devices::Device;
 use memberships::Memberships;
 pub use notices::Addressee;
@@ -26,11 +29,12 @@ use private::Diversion;
 use relaying::Forward;
 use watchers::Subscription;
 
-use super::request::ClientRequest;
+use super::request::{ClientRequest, UserRequest};
 use super::{Census, Context, Cookie, Function, Input, Machine, Notice, Request, Tallied};
 use crate::directory::UserProfile;
 use crate::identity::{ClientId, Identity};
 use crate::sip::Token;
+use crate::store::record::Record;
 use crate::time::{Time, earliest};
 
 pub struct User {
@@ -55,6 +59,9 @@ pub struct User {
     abandon: Option<Time>,
     /// Kept, so that a fan-out need not fetch every table of each user from memory to find it.
     deadline: Option<Time>,
+    unsaved: Option<Box<Unsaved>>,
+    /// Of the record that was written last.
+    digest: u64,
 }
 
 impl User {
@@ -77,11 +84,26 @@ impl User {
             is_leaving: false,
             abandon: None,
             deadline: None,
+            unsaved: None,
+            digest: 0,
         }
     }
 
     fn max_devices(&self, cx: &Context<'_>) -> usize {
         self.profile.max_devices.map_or(cx.service.policy.max_devices, |limit| limit.get().into())
+    }
+
+    /// Tells whoever must know of what the last input has changed, unless a change is waiting for the store.
+    fn settle(&mut self, cx: &mut Context<'_>) {
+        let is_free = self.unsaved.is_none();
+        if is_free {
+            self.retry_notices(cx);
+            self.settle_affiliations(cx);
+            self.settle_aliases(cx);
+        }
+        self.write_behind(cx);
+        let own = self.devices.iter().map(Device::deadline).chain([self.memberships.deadline(), self.abandon]);
+        self.deadline = earliest(own.filter(|_| is_free).chain(self.bridges.iter().map(Bridge::deadline)));
     }
 }
 
@@ -98,10 +120,10 @@ impl Machine for User {
             Input::Step(id, step) => self.step(id, step, cx),
             Input::Request(request, responder) => match *request {
                 Request::Client(_, ClientRequest::Register(registration)) => {
-                    self.register(registration, *responder, cx)
+                    self.change(Change::Register(registration), *responder, cx)
                 }
                 Request::Client(_, ClientRequest::Settings(publication)) => {
-                    self.publish_settings(publication, *responder, cx)
+                    self.change(Change::Settings(publication), *responder, cx)
                 }
                 Request::Client(_, ClientRequest::About { user, flow, request }) => {
                     self.originate(user, flow, request, *responder, cx)
@@ -111,7 +133,11 @@ impl Machine for User {
                     self.forward_by_hand(&payload, flow, *responder, cx)
                 }
                 Request::Client(_, ClientRequest::Aliases(publication, document)) => {
-                    self.publish_aliases(&publication, Some(document), *responder, cx)
+                    self.change(Change::Aliases(publication, Some(document)), *responder, cx)
+                }
+                // One copy of a fan-out, which changes nothing.
+                Request::Terminating { from, by, request: request @ UserRequest::Tell(_), .. } => {
+                    return self.terminate(from, &by, request, *responder, cx);
                 }
                 Request::Terminating { from, by, request, .. } => self.terminate(from, &by, request, *responder, cx),
                 _ => {}
@@ -119,30 +145,29 @@ impl Machine for User {
             Input::Answer(Cookie::Membership(group), answer) => self.memberships.answered(&group, &answer, cx),
             Input::Answer(Cookie::Alias(alias), answer) => self.alias_answered(&alias, &answer, cx),
             Input::Answer(Cookie::Forward(id), answer) => self.forwarded(id, answer, cx),
-            Input::Answer(Cookie::Notice(notice, device), answer) => self.notice_failed(notice, device, &answer, cx),
+            Input::Answer(Cookie::Notice(notice, device), answer) => self.notice_answered(notice, device, &answer, cx),
             Input::Watch(watch, link) => self.watch(*watch, link, cx),
             Input::Signal(id, signal) => {
                 self.memberships.signal(id, &signal, cx);
                 self.alias_signal(id, &signal, cx);
                 self.signal(id, signal, cx);
             }
+            Input::Alarm if self.unsaved.is_some() => self.expire_ringing(cx),
             Input::Alarm => {
                 self.expire_devices(cx);
-                self.retry_notices(cx);
                 self.expire_ringing(cx);
                 self.memberships.expire(cx);
             }
+            Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
+            Input::Restore(stored) => {
+                if let Record::User(user) = stored.record {
+                    self.restore(user, cx);
+                }
+            }
+            Input::Rebuild => self.start_again(cx),
             _ => {}
         }
-        self.settle_affiliations(cx);
-        self.settle_aliases(cx);
-        self.deadline = earliest(
-            self.devices
-                .iter()
-                .map(Device::deadline)
-                .chain(self.bridges.iter().map(Bridge::deadline))
-                .chain([self.memberships.deadline(), self.abandon]),
-        );
+        self.settle(cx);
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -157,6 +182,7 @@ impl Machine for User {
             && self.bridges.is_empty()
             && self.subscriptions.is_empty()
             && self.forwards.is_empty()
+            && self.unsaved.is_none()
     }
 
     fn census(&self) -> Census {

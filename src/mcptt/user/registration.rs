@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use super::{Device, User};
 use crate::mcptt::request::{Binding, Registration};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Responder};
+use crate::mcptt::{Answer, Context};
 use crate::sip::Status;
 
 impl User {
-    pub(super) fn register(&mut self, registration: Registration, responder: Responder, cx: &mut Context<'_>) {
+    pub(super) fn register(&mut self, registration: Registration, cx: &mut Context<'_>) -> Answer {
         if let Err(refusal) = self.check_registration(&registration, cx) {
-            return cx.answer(responder, refusal);
+            return refusal;
         }
         let Registration { is_third_party, bindings, removes_all, order, path } = registration;
         let granted = bindings.first().map(|binding| binding.seconds).or(removes_all.then_some(0));
@@ -42,13 +42,12 @@ impl User {
         let mut answer =
             path.iter().fold(self.list_bindings(is_third_party, cx), |answer, hop| answer.header("Path", &**hop));
         answer.details.expires = granted;
-        cx.answer(responder, self.note_other_devices(answer));
-        self.retry_notices(cx);
         for position in 0..self.devices.len() {
             if newcomers.contains(&self.devices[position].client) {
                 self.welcome(position, cx);
             }
         }
+        self.note_other_devices(answer)
     }
 
     /// Either every Contact of a request takes effect or none does.

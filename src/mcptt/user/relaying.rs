@@ -1,6 +1,7 @@
 //! Requests of one user about the affiliations of another (9.2.2.2.8, 9.2.2.2.9).
 
 use super::User;
+use super::changes::Change;
 use super::memberships::Implicit;
 use crate::directory::Right;
 use crate::identity::Identity;
@@ -9,8 +10,6 @@ use crate::mcptt::{Answer, Context, Cookie, Effect, Function, Request, Responder
 use crate::sip::{Body, Flow, Method, Outgoing, Status, Token};
 
 const MAX_FORWARDS: usize = 1024;
-/// A PUBLISH may overtake its REGISTER, or come after the last one. Its affiliations wait this long for a device.
-const UNREGISTERED_SECONDS: u32 = 600;
 
 /// A request that has been passed on. Its answer is the first success, or else the last failure.
 pub struct Forward {
@@ -18,6 +17,12 @@ pub struct Forward {
     responder: Responder,
     unanswered: usize,
     implicit: Option<Implicit>,
+}
+
+impl Forward {
+    pub fn refuse(self, cx: &mut Context<'_>) {
+        cx.answer(self.responder, Answer::interrupted());
+    }
 }
 
 /// Our own originating function has checked the user's rights. A partner's is believed only if the operator says so.
@@ -36,18 +41,10 @@ impl User {
     ) {
         let right = match request {
             UserRequest::Affiliate { publication, presence: None } if self.is_alias_publication(&publication) => {
-                return self.publish_aliases(&publication, None, responder, cx);
+                return self.change(Change::Aliases(publication, None), responder, cx);
             }
             UserRequest::Affiliate { publication, presence } if user == self.profile.id => {
-                if let Some(tuple) = presence
-                    .as_ref()
-                    .filter(|presence| presence.entity == user)
-                    .and_then(|presence| presence.tuples.first())
-                {
-                    self.identify(Some(&tuple.id), &flow);
-                }
-                self.abandon = self.devices.is_empty().then(|| cx.now.plus_seconds(UNREGISTERED_SECONDS));
-                return self.affiliate(publication, presence, responder, cx);
+                return self.change(Change::Affiliate(publication, presence, Some(flow)), responder, cx);
             }
             UserRequest::Affiliate { .. } => Right::RequestToAffiliateOtherUsers,
             UserRequest::Recommend(_) => Right::RecommendToAffiliateOtherUsers,
@@ -79,7 +76,9 @@ impl User {
             UserRequest::Tell(payload) => self.tell(payload, true, responder, cx),
             UserRequest::Forwarding(payload) => self.hear_of_forwarding(payload, responder, cx),
             _ if !may_manage_users(from, cx) => cx.answer(responder, not_authorised()),
-            UserRequest::Affiliate { publication, presence } => self.affiliate(publication, presence, responder, cx),
+            UserRequest::Affiliate { publication, presence } => {
+                self.change(Change::Affiliate(publication, presence, None), responder, cx)
+            }
             UserRequest::Recommend(command) => self.recommend(by, &command, responder, cx),
         }
     }

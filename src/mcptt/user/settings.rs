@@ -1,42 +1,39 @@
 //! Service settings, and service authorisation by PUBLISH (7.3.3 to 7.3.5).
 
 use super::User;
+use super::watchers::Subject;
 use crate::body::settings::{ServiceSettings, SettingsBody};
 use crate::mcptt::request::{Binding, SettingsPublication};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Responder};
+use crate::mcptt::{Answer, Context};
 use crate::sip::{Hop, Status, Target, Token};
 use crate::time::Time;
 
+#[derive(Clone)]
 pub struct Published {
     pub settings: ServiceSettings,
-    entity_tag: Token,
+    pub entity_tag: Token,
     pub expiry: Time,
 }
 
 impl User {
-    pub(super) fn publish_settings(
-        &mut self,
-        request: SettingsPublication,
-        responder: Responder,
-        cx: &mut Context<'_>,
-    ) {
+    pub(super) fn publish_settings(&mut self, request: SettingsPublication, cx: &mut Context<'_>) -> Answer {
         let (seconds, entity_tag) = (request.publication.seconds, cx.token());
         let answer = Answer::published(seconds, entity_tag);
         let position = match self.publisher(&request) {
-            Err(refusal) => return cx.answer(responder, refusal),
+            Err(refusal) => return refusal,
             Ok(position) if seconds == 0 => {
-                cx.answer(responder, answer);
                 let client = position.map(|position| self.devices[position].client.clone());
-                return self.remove_devices(|device| Some(&device.client) == client.as_ref(), cx);
+                self.remove_devices(|device| Some(&device.client) == client.as_ref(), cx);
+                return answer;
             }
             Ok(position) => position,
         };
         let (position, is_new) = match position {
             Some(position) => (position, false),
-            None if !request.authorises => return cx.answer(responder, Warning::UserUnknown),
+            None if !request.authorises => return Warning::UserUnknown.into(),
             None if self.devices.len() >= self.max_devices(cx) => {
-                return cx.answer(responder, Warning::TooManyAuthorisations);
+                return Warning::TooManyAuthorisations.into();
             }
             None => (self.authorise(&request, cx), true),
         };
@@ -48,14 +45,14 @@ impl User {
         } else if device.contact.is_empty() {
             device.expiry = expiry;
         }
-        cx.answer(responder, if request.authorises { self.note_other_devices(answer) } else { answer });
         if is_new {
             self.tell_newcomer(position, cx);
         }
         if request.settings.is_some() {
-            self.notify_settings(cx);
+            self.notify(Subject::Settings, None, cx);
             self.affiliate_implicitly(position, cx);
         }
+        if request.authorises { self.note_other_devices(answer) } else { answer }
     }
 
     fn publisher(&mut self, request: &SettingsPublication) -> Result<Option<usize>, Answer> {

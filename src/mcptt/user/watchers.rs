@@ -20,12 +20,31 @@ pub enum Subscription {
     Relayed { client: Link, notifier: Link },
 }
 
+/// The parts of a user that can be subscribed to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Subject {
+    Affiliations,
+    Aliases,
+    Settings,
+}
+
+impl Subject {
+    fn is_about(self, topic: &Topic) -> bool {
+        matches!(
+            (self, topic),
+            (Self::Affiliations, Topic::Affiliations(_))
+                | (Self::Aliases, Topic::Aliases)
+                | (Self::Settings, Topic::Settings)
+        )
+    }
+}
+
 impl Subscription {
     fn is_relayed(&self) -> bool {
         matches!(self, Self::Relayed { .. })
     }
 
-    fn end(self, cx: &mut Context<'_>) {
+    pub fn end(self, cx: &mut Context<'_>) {
         match self {
             Self::Served { link, .. } => cx.signal(&link, Signal::End),
             Self::Relayed { client, notifier } => {
@@ -114,28 +133,20 @@ impl User {
         }
     }
 
-    pub(super) fn notify_affiliations(&self, publish_id: Option<Arc<str>>, cx: &mut Context<'_>) {
-        self.notify(|topic| matches!(topic, Topic::Affiliations(_)), publish_id, cx);
-    }
-
-    pub(super) fn notify_aliases(&self, publish_id: Option<Arc<str>>, cx: &mut Context<'_>) {
-        self.notify(|topic| *topic == Topic::Aliases, publish_id, cx);
-    }
-
-    pub(super) fn notify_settings(&self, cx: &mut Context<'_>) {
-        self.notify(|topic| *topic == Topic::Settings, None, cx);
-    }
-
     pub(super) fn end_own_subscriptions(&mut self, cx: &mut Context<'_>) {
         let is_own =
             |subscription: &mut Subscription| !matches!(subscription, Subscription::Served { is_own: false, .. });
         self.subscriptions.extract_if(.., is_own).for_each(|subscription| subscription.end(cx));
     }
 
-    fn notify(&self, is_concerned: impl Fn(&Topic) -> bool, publish_id: Option<Arc<str>>, cx: &mut Context<'_>) {
+    pub(super) fn notify(&mut self, subject: Subject, publish_id: Option<Arc<str>>, cx: &mut Context<'_>) {
+        if let Some(unsaved) = &mut self.unsaved {
+            let is_new = publish_id.is_some() || unsaved.news.iter().all(|(known, _)| *known != subject);
+            return unsaved.news.extend(is_new.then_some((subject, publish_id)));
+        }
         for subscription in &self.subscriptions {
             if let Subscription::Served { link, topic, .. } = subscription
-                && is_concerned(topic)
+                && subject.is_about(topic)
             {
                 cx.signal(link, Signal::Notify(self.document(topic, publish_id.clone())));
             }

@@ -7,6 +7,7 @@ mod network;
 mod peer;
 mod radio;
 mod requests;
+mod restarts;
 
 pub use calls::*;
 pub use layouts::*;

@@ -29,6 +29,10 @@ pub fn address_of(place: &str) -> IpAddr {
     [127, 0, 0, system(place).as_bytes()[0] - b'a' + 1].into()
 }
 
+pub(super) fn start([settings, directory]: &[String; 2], seed: u64, now: Time) -> Simulation {
+    Simulation::new(mcpttd::unstable::config(settings, &[("directory.toml", directory)]).unwrap(), seed, now)
+}
+
 /// The share of datagrams that is lost, that is doubled, and that is held back.
 #[derive(Clone, Copy, Default)]
 pub struct Link {
@@ -54,11 +58,14 @@ pub struct Net {
     /// Addresses that nothing reaches.
     pub cut_off: Vec<IpAddr>,
     pub is_input_damaged: bool,
+    pub(super) expects_panics: bool,
     pub random: fastrand::Rng,
     /// a.example at 127.0.0.1, and perhaps b.example at 127.0.0.2, and so on.
     pub servers: Vec<Simulation>,
     /// All media that servers have sent, in order.
     pub media_sent: Vec<Sending>,
+    /// The settings and the directory of each.
+    pub(super) files: Vec<[String; 2]>,
     pub(super) stations: Vec<Station>,
     in_flight: BTreeMap<(Time, u64), Datagram>,
     pub(super) serial: u64,
@@ -86,25 +93,28 @@ impl Net {
             SETTINGS.lines().filter(|line| !is_replaced(line)).chain(settings.lines()).collect::<Vec<_>>().join("\n");
         let names =
             ["a", "b", "c", "d", "e"].map(|letter| (format!("{letter}.example"), address_of(letter).to_string()));
-        let servers = (0..servers).map(|own| {
+        let files = (0..servers).map(|own| {
             let ((home, address), (away, other)) = (&names[own], &names[usize::from(own == 0)]);
             let partners = names[..servers.max(2)].iter().filter(|(domain, _)| domain != home).map(|(domain, address)| {
                 format!("{{ domain = '{domain}', address = 'sip:{address}:5060;transport=udp', may_affiliate_users = true }}")
             });
             let settings = settings.replace("PARTNERS", &partners.collect::<Vec<_>>().join(", "));
             let fill = |text: &str| text.replace("HOME", home).replace("AWAY", away).replace("OWN", address).replace("OTHER", other);
-            let config = mcpttd::unstable::config(&fill(&settings), &[("directory.toml", &fill(&directory(home)))]).unwrap();
-            Simulation::new(config, seed * 2 + own as u64, START)
+            [fill(&settings), fill(&directory(home))]
         });
+        let files: Vec<_> = files.collect();
+        let servers = (0..).zip(&files).map(|(own, files)| start(files, seed * 2 + own, START));
         let (random, in_flight) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
         Self {
             now: START,
             link: Link::default(),
             cut_off: Vec::new(),
             is_input_damaged: false,
+            expects_panics: false,
             random,
             servers: servers.collect(),
             media_sent: Vec::new(),
+            files,
             stations: Vec::new(),
             in_flight,
             serial: 0,
@@ -167,30 +177,39 @@ impl Net {
         }
         self.retransmit();
         for index in 0..self.servers.len() {
-            let (mut sent, stations) = (Vec::new(), &self.stations);
-            self.servers[index].run(now, |flow, bytes| {
-                let refuses = flow.transport == Transport::Tcp
-                    && stations.iter().any(|peer| peer.address == flow.remote && !peer.has_tcp);
-                if !refuses {
-                    let from = SocketAddr::new(flow.local, 5060);
-                    sent.push(Datagram {
-                        from,
-                        to: flow.remote,
-                        transport: flow.transport,
-                        bytes: Bytes::copy_from_slice(bytes),
-                    });
-                }
-                !refuses
-            });
-            for datagram in sent {
-                capture::check(&datagram.bytes, self.is_input_damaged);
-                self.transmit(datagram);
+            self.drive(index, |server, send| server.run(now, send));
+        }
+    }
+
+    /// Lets a server `work`, and carries away what it sends.
+    pub(super) fn drive(
+        &mut self,
+        index: usize,
+        work: impl FnOnce(&mut Simulation, &mut dyn FnMut(Flow, &[u8]) -> bool),
+    ) {
+        let (mut sent, stations) = (Vec::new(), &self.stations);
+        work(&mut self.servers[index], &mut |flow, bytes| {
+            let refuses = flow.transport == Transport::Tcp
+                && stations.iter().any(|peer| peer.address == flow.remote && !peer.has_tcp);
+            if !refuses {
+                let from = SocketAddr::new(flow.local, 5060);
+                sent.push(Datagram {
+                    from,
+                    to: flow.remote,
+                    transport: flow.transport,
+                    bytes: Bytes::copy_from_slice(bytes),
+                });
             }
-            for (from, to, bytes) in std::mem::take(&mut self.servers[index].media.sent) {
-                capture::keep_floor(&bytes);
-                self.media_sent.push((from, to, bytes.clone()));
-                self.transmit(Datagram { from, to, transport: Transport::Udp, bytes: bytes.into() });
-            }
+            !refuses
+        });
+        for datagram in sent {
+            capture::check(&datagram.bytes, self.is_input_damaged);
+            self.transmit(datagram);
+        }
+        for (from, to, bytes) in std::mem::take(&mut self.servers[index].media.sent) {
+            capture::keep_floor(&bytes);
+            self.media_sent.push((from, to, bytes.clone()));
+            self.transmit(Datagram { from, to, transport: Transport::Udp, bytes: bytes.into() });
         }
     }
 
@@ -247,10 +266,8 @@ impl Net {
             let metrics = server.metrics();
             let gauges: Vec<_> =
                 metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" gauge")).collect();
-            for line in metrics
-                .lines()
-                .filter(|line| gauges.iter().chain(&["mcptt_actor_panics"]).any(|name| line.starts_with(name)))
-            {
+            let panics = (!self.expects_panics).then_some("mcptt_actor_panics");
+            for line in metrics.lines().filter(|line| gauges.iter().chain(&panics).any(|name| line.starts_with(name))) {
                 assert!(line.ends_with(" 0") || line.starts_with("mcptt_actors"), "{line}");
             }
             assert_eq!(server.leftovers(), Leftovers::default());

@@ -236,6 +236,14 @@ pub fn affiliate_as(user: &str, client: &str, groups: &[&str]) -> Sip {
         .part(PIDF, document)
 }
 
+pub fn activate(aliases: &[&str], takes_over: bool) -> Sip {
+    let listed: String =
+        aliases.iter().map(|alias| format!(r#"<f:functionalAlias functionalAliasID="{}"/>"#, uri(alias))).collect();
+    let status = format!("<status>{listed}<f:take-over>{takes_over}</f:take-over></status>");
+    let namespaces = r#"xmlns="urn:ietf:params:xml:ns:pidf" xmlns:f="urn:3gpp:ns:mcpttPresInfoFA:1.0""#;
+    affiliate(&[]).part(PIDF, format!(r#"<presence {namespaces} entity="$USER"><tuple id="handset">{status}</tuple><f:p-id-fa>p7</f:p-id-fa></presence>"#))
+}
+
 pub fn subscribe(subject: &str) -> Sip {
     Sip::new("SUBSCRIBE").with("Event", "presence").with("Expires", FOREVER).info(&[("mcptt-request-uri", subject)])
 }

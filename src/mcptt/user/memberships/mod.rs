@@ -4,10 +4,12 @@
 //! that changes its mind can leave the two sides apart.
 
 mod implicit;
+mod lasting;
 
 use std::time::Duration;
 
 pub use implicit::Implicit;
+pub use lasting::Pair;
 
 use crate::table::HashSet;
 
@@ -65,12 +67,7 @@ impl Memberships {
         {
             return false;
         }
-        let position = position.unwrap_or_else(|| {
-            self.entries.reserve_exact(1);
-            self.entries.push(Entry::new(group.clone()));
-            self.entries.len() - 1
-        });
-        let entry = &mut self.entries[position];
+        let entry = self.entry(group);
         if !entry.clients.iter().any(|(known, status)| known == client && *status != Deaffiliating) {
             entry.clients.retain(|(known, _)| known != client);
             entry.clients.reserve_exact(1);
@@ -78,6 +75,15 @@ impl Memberships {
             (entry.is_dirty, self.has_changed) = (true, true);
         }
         true
+    }
+
+    fn entry(&mut self, group: &Identity) -> &mut Entry {
+        let position = self.entries.iter().position(|entry| entry.group == *group).unwrap_or_else(|| {
+            self.entries.reserve_exact(1);
+            self.entries.push(Entry::new(group.clone()));
+            self.entries.len() - 1
+        });
+        &mut self.entries[position]
     }
 
     /// 9.2.2.2.11.
@@ -122,8 +128,6 @@ impl Memberships {
             let id = cx.token();
             (entry.is_dirty, entry.is_publishing, entry.publish_id, entry.republish, entry.presume) =
                 (false, true, Some(id), None, None);
-            let clients =
-                entry.clients.iter().filter(|(_, status)| *status != Deaffiliating).map(|(client, _)| client.clone());
             let membership = Membership {
                 group: entry.group.clone(),
                 user: self.user.clone(),
@@ -131,7 +135,7 @@ impl Memberships {
                     seconds: if entry.is_wanted() { u32::MAX } else { 0 },
                     if_match: entry.entity_tag.clone(),
                 },
-                clients: Some(clients.collect()),
+                clients: Some(entry.wanted().cloned().collect()),
                 publish_id: Some(id.to_string().into()),
             };
             cx.request(
@@ -146,7 +150,8 @@ impl Memberships {
         let Some(entry) = self.entries.iter_mut().find(|entry| entry.group == *group) else { return };
         entry.is_publishing = false;
         let had_tag = std::mem::take(&mut entry.entity_tag).is_some();
-        let before = entry.clients.len();
+        // A group of ours fails in this way only by a panic, which is no reason to refuse an affiliation.
+        let (before, is_ours) = (entry.clients.len(), cx.service.system_of(group) == System::Home);
         if answer.is_success() {
             entry.retries = 0;
             let seconds = answer.details.expires.filter(|&seconds| seconds != u32::MAX);
@@ -161,7 +166,7 @@ impl Memberships {
             entry.is_dirty = true;
         } else if answer.is_transient()
             && entry.retries < MAX_RETRIES
-            && entry.clients.iter().any(|(_, status)| *status != Affiliating)
+            && (is_ours || entry.clients.iter().any(|(_, status)| *status != Affiliating))
         {
             entry.republish = Some(cx.now + REPAIR_DELAY * (1 << entry.retries));
             entry.retries += 1;
@@ -261,7 +266,7 @@ impl Entry {
     }
 
     fn is_wanted(&self) -> bool {
-        self.clients.iter().any(|(_, status)| *status != Deaffiliating)
+        self.wanted().next().is_some()
     }
 
     fn await_proof(&mut self, user: &Identity, cx: &mut Context<'_>) {

@@ -1,0 +1,63 @@
+//! What is stored of a user's affiliations, and how a change to them is taken back.
+
+use super::{Entry, Memberships};
+use crate::body::presence::AffiliationStatus::{Affiliated, Deaffiliating};
+use crate::identity::{ClientId, Identity, PROVISIONAL_CLIENT};
+use crate::mcptt::{Context, Service, Signal, System};
+use crate::store::record;
+
+/// A client, and a group that it is or is to be affiliated to.
+#[derive(PartialEq, Eq)]
+pub struct Pair {
+    pub group: Identity,
+    client: ClientId,
+}
+
+impl Memberships {
+    pub fn pairs(&self) -> Vec<Pair> {
+        let pairs = self.entries.iter().flat_map(|entry| entry.wanted().map(move |client| (&entry.group, client)));
+        pairs.map(|(group, client)| Pair { group: group.clone(), client: client.clone() }).collect()
+    }
+
+    pub fn undo<'a>(&mut self, made: impl Iterator<Item = &'a Pair>, ended: impl Iterator<Item = &'a Pair>) {
+        made.for_each(|pair| self.withdraw(|group, client| (group, client) == (&pair.group, &pair.client)));
+        for Pair { group, client } in ended {
+            let entry = self.entry(group);
+            entry.clients.retain(|(known, _)| known != client);
+            entry.clients.push((client.clone(), Affiliated));
+            (entry.is_dirty, self.has_changed) = (true, true);
+        }
+    }
+
+    /// It says what the clients want, so the owner's confirmation costs no second write. A group of ours starts
+    /// empty, so only that of a partner needs to hear of a user who was leaving.
+    pub fn record(&self, service: &Service) -> Vec<record::Affiliation> {
+        let is_kept = |entry: &&Entry| entry.is_wanted() || service.system_of(&entry.group) != System::Home;
+        let affiliation = |entry: &Entry| record::Affiliation {
+            group: entry.group.clone(),
+            clients: entry.wanted().cloned().collect(),
+        };
+        self.entries.iter().filter(is_kept).map(affiliation).collect()
+    }
+
+    pub fn restore(&mut self, stored: Vec<record::Affiliation>, service: &Service) {
+        let entry = |record::Affiliation { group, clients }| {
+            // The directory's copy of the name is the one that all members share.
+            let group = service.directory.group(&group).map_or(group, |known| known.id.clone());
+            let leaving = clients.is_empty().then(|| (PROVISIONAL_CLIENT.into(), Deaffiliating));
+            let clients = clients.into_iter().map(|client| (client, Affiliated)).chain(leaving).collect();
+            Entry { clients, is_dirty: true, ..Entry::new(group) }
+        };
+        self.entries = stored.into_iter().map(entry).collect();
+    }
+
+    pub fn unsubscribe(&self, cx: &mut Context<'_>) {
+        self.entries.iter().flat_map(|entry| &entry.subscription).for_each(|link| cx.signal(link, Signal::End));
+    }
+}
+
+impl Entry {
+    pub(super) fn wanted(&self) -> impl Iterator<Item = &ClientId> {
+        self.clients.iter().filter(|(_, status)| *status != Deaffiliating).map(|(client, _)| client)
+    }
+}

@@ -1,0 +1,174 @@
+//! Group commit. Shards hand in their writes and go on, and one writer stores all that has gathered meanwhile.
+//!
+//! Writes are stored in the order in which they were handed in, so the store always holds a state that the server has
+//! been in. None is given up: one that fails is tried again, unless a later one to its key has taken its place.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use metrics::{
+    Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+};
+
+use super::{Batch, Key, Store};
+
+/// Counts the times that writes were handed in.
+pub type Ticket = u64;
+
+#[derive(Default)]
+struct Queue {
+    /// Bounded by the state itself, since each key is here once.
+    writes: Batch,
+    last: Ticket,
+    /// The shards that wait to hear what becomes of the writes.
+    waiting: BTreeSet<u8>,
+    is_closed: bool,
+}
+
+pub struct Journal {
+    queue: Mutex<Queue>,
+    arrival: Condvar,
+    stored: AtomicU64,
+    /// The last ticket that has failed, or has taken too long.
+    overdue: AtomicU64,
+    commits: Counter,
+    records: Counter,
+    commit_time: Histogram,
+    errors: Counter,
+    timeouts: Counter,
+    down: Gauge,
+}
+
+impl Journal {
+    /// Its metrics are those of the present recorder.
+    pub fn new() -> Arc<Self> {
+        describe_counter!("mcptt_store_commits_total", "Groups of changes that the store has taken.");
+        describe_counter!("mcptt_store_records_total", "Records written or deleted in those commits.");
+        describe_counter!("mcptt_store_failures_total", "Commits that failed, and waits for one that were given up.");
+        describe_histogram!("mcptt_store_commit_seconds", "The time that a commit takes.");
+        describe_gauge!("mcptt_store_down", "1 while changes are refused because the store does not take them.");
+        Arc::new(Self {
+            queue: Mutex::default(),
+            arrival: Condvar::new(),
+            stored: AtomicU64::new(0),
+            overdue: AtomicU64::new(0),
+            commits: counter!("mcptt_store_commits_total"),
+            records: counter!("mcptt_store_records_total"),
+            commit_time: histogram!("mcptt_store_commit_seconds"),
+            errors: counter!("mcptt_store_failures_total", "reason" => "error"),
+            timeouts: counter!("mcptt_store_failures_total", "reason" => "timeout"),
+            down: gauge!("mcptt_store_down"),
+        })
+    }
+
+    /// `waiter` is the shard to wake once they are stored, or have failed.
+    pub fn submit(&self, writes: impl Iterator<Item = (Key, Option<Vec<u8>>)>, waiter: Option<u8>) -> Ticket {
+        let mut queue = self.queue();
+        queue.writes.extend(writes);
+        queue.waiting.extend(waiter);
+        queue.last += 1;
+        self.arrival.notify_one();
+        queue.last
+    }
+
+    pub fn is_stored(&self, ticket: Ticket) -> bool {
+        ticket <= self.stored.load(SeqCst)
+    }
+
+    /// Whether the store has yet to catch up with a write that failed or took too long.
+    pub fn is_down(&self) -> bool {
+        !self.is_stored(self.overdue.load(SeqCst))
+    }
+
+    /// A shard has waited long enough.
+    pub fn give_up(&self, ticket: Ticket) {
+        self.timeouts.increment(1);
+        self.advance(&self.overdue, ticket, "a commit does not end");
+    }
+
+    /// Lets the writer stop once it has tried all that it has.
+    pub fn close(&self) {
+        self.queue().is_closed = true;
+        self.arrival.notify_one();
+    }
+
+    fn advance(&self, mark: &AtomicU64, ticket: Ticket, cause: impl std::fmt::Display) {
+        let (queue, was_down) = (self.queue(), self.is_down());
+        mark.fetch_max(ticket, SeqCst);
+        let is_down = self.is_down();
+        self.down.set(u8::from(is_down));
+        drop(queue);
+        match (was_down, is_down) {
+            (false, true) => tracing::error!(%cause, "the store is down: changes get 500, and calls go on"),
+            (true, false) => tracing::info!("the store takes changes again"),
+            _ => {}
+        }
+    }
+
+    fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The one that takes writes from the journal to the store.
+pub struct Writer {
+    journal: Arc<Journal>,
+    /// Those of commits that have failed.
+    unwritten: Batch,
+}
+
+impl Writer {
+    pub const RETRY: Duration = Duration::from_secs(1);
+
+    pub fn new(journal: Arc<Journal>) -> Self {
+        Self { journal, unwritten: Batch::new() }
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.journal.is_stored(self.journal.queue().last)
+    }
+
+    /// Commits all that has gathered. Returns whether the store took it.
+    pub fn commit(&mut self, store: &mut dyn Store, wake: impl FnMut(u8)) -> bool {
+        let journal = &*self.journal;
+        let mut queue = journal.queue();
+        let (ticket, mut writes) = (queue.last, std::mem::take(&mut queue.writes));
+        let mut waiting = std::mem::take(&mut queue.waiting);
+        drop(queue);
+        self.unwritten.append(&mut writes);
+        let began = Instant::now();
+        let outcome = store.commit(&self.unwritten);
+        match &outcome {
+            Ok(()) => {
+                journal.commit_time.record(began.elapsed());
+                journal.commits.increment(1);
+                journal.records.increment(std::mem::take(&mut self.unwritten).len() as u64);
+                journal.advance(&journal.stored, ticket, "");
+            }
+            Err(error) => {
+                journal.errors.increment(1);
+                journal.advance(&journal.overdue, ticket, error);
+                waiting.append(&mut journal.queue().waiting);
+            }
+        }
+        waiting.into_iter().for_each(wake);
+        outcome.is_ok()
+    }
+
+    /// Commits until the journal is closed.
+    pub fn run(mut self, store: &mut dyn Store, mut wake: impl FnMut(u8)) {
+        let journal = self.journal.clone();
+        loop {
+            let is_idle = |queue: &mut Queue| journal.is_stored(queue.last) && !queue.is_closed;
+            let is_closed = journal.arrival.wait_while(journal.queue(), is_idle).map_or(true, |queue| queue.is_closed);
+            let has_failed = self.has_work() && !self.commit(store, &mut wake);
+            if is_closed {
+                return;
+            } else if has_failed {
+                drop(journal.arrival.wait_timeout_while(journal.queue(), Self::RETRY, |queue| !queue.is_closed));
+            }
+        }
+    }
+}

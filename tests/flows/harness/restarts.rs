@@ -1,0 +1,71 @@
+//! Servers that die with no warning, and come back with what their stores hold.
+
+use std::time::Duration;
+
+use mcpttd::unstable::{Fault, Identity, Simulation};
+
+use super::network::start;
+use super::{Net, call_directory, system, uri};
+
+/// More than the link takes, so that a test can act while a commit is under way.
+const COMMIT: Duration = Duration::from_millis(5);
+const ALIAS: &str = "[[alias]]\nid = 'sip:driver@HOME'\nusers = ['sip:alice@HOME', 'sip:bob@HOME', 'sip:bob@AWAY']";
+
+fn position(place: &str) -> usize {
+    usize::from(system(place).as_bytes()[0] - b'a')
+}
+
+impl Net {
+    pub fn server(&mut self, place: &str) -> &mut Simulation {
+        &mut self.servers[position(place)]
+    }
+
+    /// Two systems with the directory of the call tests and the alias `driver`, whose commits take time.
+    pub fn with_stores() -> Self {
+        Self::with(2, "", &call_directory(ALIAS), 0).slow_to_commit()
+    }
+
+    pub fn slow_to_commit(mut self) -> Self {
+        self.servers.iter_mut().for_each(|server| server.store.delay = COMMIT);
+        self
+    }
+
+    pub fn restart(&mut self, place: &str) {
+        self.restart_after(place, 0.0, &[]);
+    }
+
+    /// It is down for `seconds`, in which each pair of `edits` replaces a text in its settings or its directory.
+    pub fn restart_after(&mut self, place: &str, seconds: f64, edits: &[(&str, &str)]) {
+        let index = position(place);
+        for (old, new) in edits {
+            let file = self.files[index].iter_mut().find(|file| file.contains(old)).expect("a file with that text");
+            *file = file.replace(old, new);
+        }
+        let store = std::mem::take(&mut self.servers[index].store);
+        self.servers[index] = start(&self.files[index], self.random.u64(..), self.now);
+        self.cut_off.push(super::address_of(place));
+        self.wait(seconds);
+        self.cut_off.pop();
+        self.servers[index].store = store;
+        let now = self.now;
+        self.drive(index, |server, send| server.restore(now, send).unwrap());
+    }
+
+    /// Has the actor of that name in a.example panic over its next input.
+    pub fn break_actor(&mut self, name: &str, fault: Fault) {
+        self.break_actor_in("a", name, fault);
+    }
+
+    pub fn break_actor_in(&mut self, place: &str, name: &str, fault: Fault) {
+        self.server(place).faults.push((Identity::parse(&uri(name)).unwrap(), fault));
+        self.expects_panics = true;
+    }
+
+    /// The gauges of what lasts in a.example, as `devices=2 regroups=1`, less those that are zero.
+    pub fn lasting(&self) -> String {
+        let names = ["devices", "affiliations", "regroups", "groups_in_emergency", "emergency_alerts"];
+        let levels = names.map(|name| (name, self.metric(&format!("mcptt_{name}"))));
+        let shown = levels.iter().filter(|(_, level)| *level > 0.0).map(|(name, level)| format!("{name}={level}"));
+        shown.collect::<Vec<_>>().join(" ")
+    }
+}
