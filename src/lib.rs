@@ -15,6 +15,7 @@ mod config;
 mod directory;
 mod engine;
 mod identity;
+mod lanes;
 mod mcptt;
 mod media;
 mod sip;

@@ -124,6 +124,7 @@ table!(
     Limits {
         #[serde(deserialize_with = "positive")]
         backlog: usize = 200_000,
+        queue_delay: Span<1, 32_000> = Span(Duration::from_millis(100)),
         #[serde(deserialize_with = "positive")]
         transactions: usize = 4_000_000,
         #[serde(deserialize_with = "positive")]

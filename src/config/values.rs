@@ -167,6 +167,7 @@ impl TryFrom<String> for ResourcePriority {
 /// A time of `MIN` to `MAX` milliseconds.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug)]
 pub struct Span<const MIN: u64, const MAX: u64>(pub Duration);
 
 impl<const MIN: u64, const MAX: u64> TryFrom<String> for Span<MIN, MAX> {

@@ -3,14 +3,18 @@
 use foldhash::HashMap;
 use slab::Slab;
 
+use super::queue::Chain;
 use crate::mcptt::{ActorKey, Census};
 use crate::time::Time;
 use crate::wheel::TimerKey;
 
 pub struct Slot {
     pub key: ActorKey,
-    /// Inputs in its mailbox. While there are any it must not stop.
+    /// Inputs in the queue and in its mailbox. While there are any it must not stop.
     pub pending: u32,
+    pub queued: Chain,
+    /// Whether it has a machine.
+    pub is_started: bool,
     pub deadline: Option<Time>,
     pub timer: Option<TimerKey>,
     pub census: Census,
@@ -24,21 +28,31 @@ pub struct Actors {
 }
 
 impl Actors {
-    pub fn find(&self, key: &ActorKey) -> Option<u32> {
-        self.by_key.get(key).copied()
+    /// The slot of an actor, which need not have been started.
+    pub fn find_or_insert(&mut self, key: ActorKey) -> u32 {
+        *self.by_key.entry(key).or_insert_with_key(|key| {
+            let (pending, is_started, deadline, timer, census) = Default::default();
+            self.slots.insert(Slot {
+                key: key.clone(),
+                pending,
+                queued: Chain::EMPTY,
+                is_started,
+                deadline,
+                timer,
+                census,
+            }) as u32
+        })
     }
 
-    pub fn insert(&mut self, key: ActorKey) -> u32 {
-        self.by_kind[key.kind()] += 1;
-        let slot = Slot { key: key.clone(), pending: 0, deadline: None, timer: None, census: Census::default() };
-        let slot = self.slots.insert(slot) as u32;
-        self.by_key.insert(key, slot);
-        slot
+    pub fn note_start(&mut self, slot: u32) {
+        let slot = &mut self.slots[slot as usize];
+        slot.is_started = true;
+        self.by_kind[slot.key.kind()] += 1;
     }
 
     pub fn remove(&mut self, slot: u32) {
-        let Slot { key, .. } = self.slots.remove(slot as usize);
-        self.by_kind[key.kind()] -= 1;
+        let Slot { key, is_started, .. } = self.slots.remove(slot as usize);
+        self.by_kind[key.kind()] -= usize::from(is_started);
         self.by_key.remove(&key);
     }
 

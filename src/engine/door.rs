@@ -5,16 +5,10 @@ use std::hash::BuildHasher;
 use bytes::Bytes;
 
 use super::Shard;
-use super::work::{Job, Mail, Pending};
-use crate::mcptt::intake::{self, Admitted};
-use crate::mcptt::{ActorKey, Answer, Cookie, Function, Input, Link, Peer, Responder, Signal, render};
-use crate::sip::{
-    Command, DialogEvent, Event, Flow, Incoming, Message, Method, Outcome, ParseError, Refresher, Response, Status,
-    Token,
-};
-
-/// Clients that are refused come back spread over this many seconds.
-const RETRY_SPREAD: u32 = 5;
+use super::work::{Job, Mail, Pending, Place};
+use crate::lanes::Lane;
+use crate::mcptt::{ActorKey, Answer, Cookie, Input, Signal, intake};
+use crate::sip::{Command, DialogEvent, Event, Flow, Message, Outcome, ParseError, Response, Status, Token};
 
 impl Shard {
     pub fn receive(&mut self, bytes: Bytes, flow: Flow) {
@@ -59,51 +53,8 @@ impl Shard {
                     let entry = self.actors.slot(slot);
                     (entry.timer, entry.deadline) = (None, None);
                     let key = entry.key.clone();
-                    self.dispatch(key, Input::Alarm);
+                    self.dispatch_in(Lane::Begun, key, Input::Alarm);
                 }
-            }
-        }
-    }
-
-    fn admit(&mut self, incoming: &Incoming) {
-        if incoming.message.method() != Some(Method::Options) && self.shared.backlog() >= self.shared.limits.backlog {
-            let seconds = 1 + self.endpoint.random_below(RETRY_SPREAD);
-            let reply = self.reply(Answer::congested("the server is congested", seconds));
-            // The transaction is kept, or a repeat of a refused request might be taken.
-            return self.endpoint.respond(incoming.id, &reply);
-        }
-        match intake::admit(&self.shared.service, &self.shared.authenticator, incoming, self.endpoint.now()) {
-            Ok(Admitted::Request(request)) => {
-                self.dispatch(
-                    request.actor(),
-                    Input::Request(Box::new(request), Box::new(Responder::Sip(incoming.id))),
-                );
-            }
-            Ok(Admitted::Watch(watch)) => {
-                match self.endpoint.open_notifier(incoming, render::contact(watch.to, watch.session()), watch.actor()) {
-                    Ok(()) => self.dispatch(
-                        watch.actor(),
-                        Input::Watch(Box::new(watch), Link { id: incoming.local_tag(), peer: Peer::Sip }),
-                    ),
-                    Err(reply) => self.endpoint.refuse(incoming.id, &reply),
-                }
-            }
-            Ok(Admitted::Invite(invite)) => {
-                // 6.3.2.1.5.2, 6.3.2.2.4.2 and 6.3.3.2.3.2.
-                let refresher = if invite.to == Function::Terminating { Refresher::Callee } else { Refresher::Caller };
-                match self.endpoint.open_session(incoming, render::contact(invite.to, None), refresher, invite.actor())
-                {
-                    Ok(()) => self.dispatch(
-                        invite.actor(),
-                        Input::Invite(Box::new(invite), Link { id: incoming.local_tag(), peer: Peer::Sip }),
-                    ),
-                    Err(reply) => self.endpoint.refuse(incoming.id, &reply),
-                }
-            }
-            Err(answer) => {
-                tracing::debug!(from = %incoming.flow.remote, method = ?incoming.message.method(), status = answer.status.0, "answered at the door");
-                let reply = self.reply(answer);
-                self.endpoint.refuse(incoming.id, &reply);
             }
         }
     }
@@ -116,7 +67,9 @@ impl Shard {
         }
         let input = Input::Answer(cookie, intake::answer(outcome));
         match progress {
-            Some(progress) => self.open(Mail::Job(Job::Part(actor, input, progress), self.endpoint.now())),
+            Some(progress) => {
+                self.open(Mail::Job(Job::Part(actor, input, progress), Place::new(Lane::Begun, self.endpoint.now())))
+            }
             None => self.dispatch(actor, input),
         }
     }

@@ -34,6 +34,7 @@ pub fn recorder() -> PrometheusRecorder {
         describe_counter!("mcptt_sip_drops_total", "Messages dropped and requests given up.");
         describe_counter!("mcptt_refusals_total", "Refusals sent with a warning of TS 24.379 4.4.");
         describe_counter!("mcptt_actor_panics_total", "Panics of actors, each a fault of the server.");
+        describe_counter!("mcptt_overload_refusals_total", "New requests that were refused for congestion.");
         describe_counter!("mcptt_calls_total", "Requests to start or join a call, by what came of them.");
         describe_histogram!("mcptt_call_setup_seconds", "From the INVITE that starts a call to its 200.");
         describe_gauge!("mcptt_sip_transactions", "Client and server transactions.");
@@ -78,6 +79,7 @@ pub struct Meters {
     pub fan_out_size: Histogram,
     pub fan_out_duration: Histogram,
     pub panics: Counter,
+    pub turned_away: Counter,
     counters: Vec<(Count, Counter)>,
     refusals: Vec<(u16, Counter)>,
     calls: Vec<((Kind, Fate), Counter)>,
@@ -99,6 +101,7 @@ impl Meters {
             fan_out_size: histogram!("mcptt_fan_out_size"),
             fan_out_duration: histogram!("mcptt_fan_out_duration_seconds"),
             panics: counter!("mcptt_actor_panics_total"),
+            turned_away: counter!("mcptt_overload_refusals_total"),
             counters: always_shown.map(|count| (count, counter_of(count))).collect(),
             refusals: Vec::new(),
             calls: Vec::new(),

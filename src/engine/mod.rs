@@ -4,11 +4,14 @@
 
 mod actor;
 mod actors;
+mod admission;
 mod clock;
 mod door;
+mod load;
 mod media_meters;
 mod meters;
 mod pump;
+mod queue;
 mod recovery;
 mod relay;
 mod restoring;

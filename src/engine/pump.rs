@@ -21,6 +21,9 @@ use crate::transport::{self, Arrival, Sockets};
 
 /// Inputs for each turn: one batch of sends. Between turns the sockets are read, so answers never pile up.
 const INPUTS: usize = 64;
+/// A flood is read faster than it is worked off. It then waits in our queue, where it is measured and put in order, and
+/// not in the socket's, which drops emergencies like the rest.
+const BATCHES: usize = 8;
 const TIMERS: usize = 256;
 const PARCELS: usize = 64;
 /// Received messages that may be on their way to one shard. More are dropped, as a full socket would drop them.
@@ -93,7 +96,13 @@ impl Pump {
         let shard = &mut *self.stage.shard.borrow_mut();
         let now = self.clock.now();
         shard.endpoint.advance(now);
-        let mut needs_turn = self.start.is_over && self.sockets.poll_receive(cx, |arrival| receive(shard, arrival));
+        let mut needs_turn = false;
+        for _ in (0..BATCHES).filter(|_| self.start.is_over) {
+            needs_turn |= self.sockets.poll_receive(cx, |arrival| receive(shard, arrival));
+            if !self.sockets.is_flooded() {
+                break;
+            }
+        }
         for _ in 0..PARCELS {
             let Poll::Ready(Some(parcel)) = self.parcels.poll_recv(cx) else { break };
             needs_turn = true;

@@ -4,7 +4,8 @@ use std::io;
 use std::sync::mpsc;
 
 use super::pump::{Inbox, Parcel};
-use super::work::{Job, Mail};
+use super::work::{Job, Mail, Place};
+use crate::lanes::Lane;
 use crate::mcptt::{ActorKey, Input, Stored};
 use crate::store::record::Record;
 use crate::store::{Key, Store, Table, damaged};
@@ -37,7 +38,7 @@ pub fn restore(store: &mut dyn Store, inboxes: &[Inbox], now: impl Fn() -> Time)
     for table in Table::ALL {
         read(store, table, |owner, input| {
             let batch = &mut feeder.batches[owner.id().shard(inboxes.len())];
-            batch.push(Mail::Job(Job::One(owner, input), now()));
+            batch.push(Mail::Job(Job::One(owner, input), Place::new(Lane::Ongoing, now())));
             count += 1;
             if count % BATCH == 0 { feeder.flush().map(drop) } else { Ok(()) }
         })?;

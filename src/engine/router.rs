@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Shard;
-use super::work::{FanOut, Job, Mail, Pending, Progress};
+use super::work::{FanOut, Job, Mail, Pending, Place, Progress};
 use crate::identity::Identity;
 use crate::mcptt::call::Step;
 use crate::mcptt::{ActorKey, Answer, Cookie, Effect, Input, Link, Notice, Peer, Responder, Signal, render};
@@ -16,7 +16,10 @@ impl Shard {
         match effect {
             Effect::Send(request, sequence, cookie) => self.endpoint.send(request, Some(sequence), pending(cookie)),
             Effect::Post(to, input) => self.dispatch(to, input),
-            Effect::Ring(id, invitation) => self.endpoint.invite(id, from.clone(), *invitation),
+            Effect::Ring(id, invitation, sequence) => {
+                self.endpoint.hasten(sequence);
+                self.endpoint.invite(id, from.clone(), *invitation);
+            }
             Effect::Invite(system, invite, id) => match service.partner(system) {
                 None => {
                     self.dispatch(invite.actor(), Input::Invite(invite, Link { id, peer: Peer::Actor(from.clone()) }))
@@ -92,9 +95,10 @@ impl Shard {
         }
         let mut batches: Vec<_> = (0..shards).map(|_| Vec::with_capacity(users.len() / shards)).collect();
         users.iter().for_each(|user| batches[user.shard(shards)].push(user.clone()));
+        let place = Place::new(if self.lane.is_fan_out() { self.lane } else { self.lane.next(users.len()) }, now);
         let progress = Arc::new(FanOut { began: now, sender });
         for (shard, batch) in batches.into_iter().enumerate().filter(|(_, batch)| !batch.is_empty()) {
-            self.post(shard, Mail::Job(Job::Many(batch.into_iter(), notice.clone(), progress.clone()), now));
+            self.post(shard, Mail::Job(Job::Many(batch, notice.clone(), progress.clone()), place));
         }
         self.release(Some(progress));
     }

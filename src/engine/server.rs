@@ -14,10 +14,11 @@ use super::actor::Stage;
 use super::clock::Clock;
 use super::pump::{Inbox, Parcel, Pump, Start};
 use super::relay::{BoundRelays, Relays};
-use super::work::{Job, Mail};
+use super::work::{Job, Mail, Place};
 use super::{Shard, Shared, restoring};
 use crate::config::Config;
 use crate::identity::Identity;
+use crate::lanes::Lane;
 use crate::mcptt::call::media::FloorReport;
 use crate::mcptt::{ActorKey, Input};
 use crate::sip::{Host, Listener};
@@ -75,7 +76,7 @@ impl Health {
         move |session, report| {
             let inbox = &inboxes[session.shard(inboxes.len())];
             let job = Job::One(ActorKey::Session(session), Input::Floor(report));
-            let _ = inbox.parcels.send(Parcel::Mail(vec![Mail::Job(job, clock.now())]));
+            let _ = inbox.parcels.send(Parcel::Mail(vec![Mail::Job(job, Place::new(Lane::Ongoing, clock.now()))]));
         }
     }
 

@@ -1,17 +1,19 @@
 //! One shard's dispatcher: a queue of work in front of its actors.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use metrics_exporter_prometheus::PrometheusRecorder;
 
 use super::actors::Actors;
+use super::admission::Called;
+use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
+use super::queue::Queue;
 use super::recovery::Relapses;
 use super::saves::Saves;
-use super::work::{Delivery, FanOut, Job, Mail, Pending, Progress};
+use super::work::{Delivery, FanOut, Job, Mail, Pending, Place, Progress};
 use crate::config::{Config, Limits};
+use crate::lanes::Lane;
 use crate::mcptt::call::media::MediaEvent;
 use crate::mcptt::{self, ActorKey, Answer, Context, Effect, Function, Input, Machine, Service};
 use crate::sip::digest::Authenticator;
@@ -29,25 +31,19 @@ pub struct Shared {
     pub tuning: Tuning,
     pub recorder: PrometheusRecorder,
     pub journal: Arc<Journal>,
-    /// How much work waits on each shard, as of its last turn.
-    backlogs: Box<[AtomicUsize]>,
+    pub load: Load,
 }
 
 impl Shared {
     pub fn new(config: Config, nonce_key: &[u8; 32]) -> Arc<Self> {
         let Config { service, limits, streams, tuning, shards, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
-        let backlogs = (0..shards).map(|_| AtomicUsize::new(0)).collect();
         let journal = metrics::with_local_recorder(&recorder, Journal::new);
-        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, journal, backlogs })
+        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, journal, load: Load::new(shards) })
     }
 
     pub fn shards(&self) -> usize {
-        self.backlogs.len()
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.backlogs.iter().map(|backlog| backlog.load(Relaxed)).sum()
+        self.load.shards()
     }
 }
 
@@ -68,9 +64,11 @@ pub struct Shard {
     pub(super) effects: Vec<Effect>,
     /// The inputs that it has ever taken from its queue.
     pub(super) taken: u64,
-    ready: VecDeque<(Job, Time)>,
-    /// The inputs that `ready` stands for.
-    depth: usize,
+    pub(super) pace: Pace,
+    pub(super) called: Called,
+    /// That of the jobs which are posted now.
+    pub(super) lane: Lane,
+    queue: Queue,
 }
 
 impl Shard {
@@ -89,8 +87,10 @@ impl Shard {
             media: Vec::new(),
             actors,
             meters,
-            ready: VecDeque::new(),
-            depth: 0,
+            pace: Pace::default(),
+            called: Called::default(),
+            lane: Lane::default(),
+            queue: Queue::default(),
             effects: Vec::new(),
         };
         shard.start_probes();
@@ -117,9 +117,12 @@ impl Shard {
     pub fn open(&mut self, mail: Mail) {
         match mail {
             Mail::Message(received) => self.take(received.0, received.1),
-            Mail::Job(job, queued) => {
-                self.depth += job.len();
-                self.ready.push_back((job, queued));
+            Mail::Job(Job::One(actor, input), place) => self.enqueue(actor, input, None, place),
+            Mail::Job(Job::Part(actor, input, progress), place) => self.enqueue(actor, input, Some(progress), place),
+            Mail::Job(Job::Many(users, notice, progress), place) => {
+                for user in users {
+                    self.enqueue(ActorKey::User(user), Input::Notice(notice.clone()), Some(progress.clone()), place);
+                }
             }
             Mail::Respond(id, reply) => self.endpoint.respond(id, &reply),
             Mail::Command(id, command) => self.endpoint.command(id, *command),
@@ -127,8 +130,20 @@ impl Shard {
         }
     }
 
+    fn enqueue(&mut self, actor: ActorKey, input: Input, progress: Option<Progress>, place: Place) {
+        let slot = self.actors.find_or_insert(actor);
+        self.queue.push(&mut self.actors, slot, input, progress, place);
+    }
+
     pub(super) fn dispatch(&mut self, to: ActorKey, input: Input) {
-        self.post(to.id().shard(self.mail.len()), Mail::Job(Job::One(to, input), self.endpoint.now()));
+        self.dispatch_in(self.lane, to, input);
+    }
+
+    pub(super) fn dispatch_in(&mut self, lane: Lane, to: ActorKey, input: Input) {
+        self.post(
+            to.id().shard(self.mail.len()),
+            Mail::Job(Job::One(to, input), Place::new(lane, self.endpoint.now())),
+        );
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -139,7 +154,9 @@ impl Shard {
     /// timers there were.
     pub fn expire(&mut self, budget: usize) -> usize {
         while let Some((waiters, is_stored)) = self.saves.poll(self.endpoint.now()) {
-            waiters.into_iter().for_each(|(actor, id)| self.dispatch(actor, Input::Saved(id, is_stored)));
+            waiters
+                .into_iter()
+                .for_each(|(actor, id)| self.dispatch_in(Lane::Begun, actor, Input::Saved(id, is_stored)));
         }
         let fired = (0..budget).take_while(|_| self.endpoint.expire_one()).count();
         self.drain_events();
@@ -149,40 +166,31 @@ impl Shard {
     /// The next input, with a machine if its actor has yet to be started.
     pub fn next_delivery(&mut self) -> Option<(Delivery, Option<Box<dyn Machine>>)> {
         loop {
-            let (key, input, progress) = self.next_input()?;
-            let (slot, machine) = match self.actors.find(&key) {
-                Some(slot) => (slot, None),
-                None => match self.start(&key, &input) {
-                    Ok(machine) => (self.actors.insert(key), Some(machine)),
-                    Err(refusal) => {
-                        self.act(|cx| input.refuse(refusal, cx));
-                        self.route_effects(&key, progress);
-                        continue;
-                    }
-                },
-            };
-            self.actors.slot(slot).pending += 1;
-            return Some((Delivery { slot, input, progress }, machine));
+            let (delivery, Place { since, charge, .. }) = self.queue.pop(&mut self.actors)?;
+            self.meters.note_delay(self.endpoint.now() - since);
+            self.shared.load.discharge(charge);
+            self.taken += 1;
+            if self.actors.slot(delivery.slot).is_started {
+                return Some((delivery, None));
+            }
+            let key = self.actors.slot(delivery.slot).key.clone();
+            match self.start(&key, &delivery.input) {
+                Ok(machine) => {
+                    self.actors.note_start(delivery.slot);
+                    return Some((delivery, Some(machine)));
+                }
+                Err(refusal) => self.refuse(&key, delivery, refusal),
+            }
         }
     }
 
-    fn next_input(&mut self) -> Option<(ActorKey, Input, Option<Progress>)> {
-        let (job, queued) = self.ready.front_mut()?;
-        self.meters.note_delay(self.endpoint.now() - *queued);
-        self.depth -= 1;
-        self.taken += 1;
-        if let Job::Many(users, notice, progress) = job
-            && users.len() > 1
-        {
-            return Some((ActorKey::User(users.next()?), Input::Notice(notice.clone()), Some(progress.clone())));
+    fn refuse(&mut self, key: &ActorKey, Delivery { slot, input, progress, lane }: Delivery, refusal: Answer) {
+        self.actors.slot(slot).pending -= 1;
+        if self.actors.slot(slot).pending == 0 {
+            self.actors.remove(slot);
         }
-        Some(match self.ready.pop_front()?.0 {
-            Job::One(key, input) => (key, input, None),
-            Job::Part(key, input, progress) => (key, input, Some(progress)),
-            Job::Many(mut last, notice, progress) => {
-                (ActorKey::User(last.next()?), Input::Notice(notice), Some(progress))
-            }
-        })
+        self.act(|cx| input.refuse(refusal, cx));
+        self.route_effects(key, progress, lane);
     }
 
     fn start(&mut self, key: &ActorKey, input: &Input) -> Result<Box<dyn Machine>, Answer> {
@@ -196,7 +204,7 @@ impl Shard {
     }
 
     /// Lets a machine take one input. Returns whether its actor lives on.
-    pub fn run(&mut self, machine: &mut Box<dyn Machine>, Delivery { slot, input, progress }: Delivery) -> bool {
+    pub fn run(&mut self, machine: &mut Box<dyn Machine>, Delivery { slot, input, progress, lane }: Delivery) -> bool {
         let key = self.actors.slot(slot).key.clone();
         self.handle(&key, machine, input);
         let entry = self.actors.slot(slot);
@@ -210,7 +218,7 @@ impl Shard {
         if is_over {
             self.actors.remove(slot);
         }
-        self.route_effects(&key, progress);
+        self.route_effects(&key, progress, if machine.is_urgent() { Lane::Emergency } else { lane });
         !is_over
     }
 
@@ -226,10 +234,14 @@ impl Shard {
         })
     }
 
-    fn route_effects(&mut self, from: &ActorKey, progress: Option<Progress>) {
+    fn route_effects(&mut self, from: &ActorKey, progress: Option<Progress>, cause: Lane) {
         let mut effects = std::mem::take(&mut self.effects);
+        self.lane = cause.next(effects.len());
+        // One copy of a fan-out is still a part of it when it waits for a window.
+        self.endpoint.set_lane(if cause.is_fan_out() { cause } else { self.lane });
         effects.drain(..).for_each(|effect| self.route(from, effect, progress.as_ref()));
-        self.effects = effects;
+        (self.effects, self.lane) = (effects, Lane::default());
+        self.endpoint.set_lane(self.lane);
         self.release(progress);
     }
 
@@ -244,12 +256,14 @@ impl Shard {
         self.drain_events();
         self.saves.submit(self.index, self.endpoint.now());
         let tables = self.endpoint.tables();
-        self.shared.backlogs[usize::from(self.index)].store(self.depth + tables.queued, Relaxed);
-        let levels = Levels { depth: self.depth, tables, actors: self.actors.by_kind() };
+        let (now, depth) = (self.endpoint.now(), self.queue.depth());
+        self.pace.measure(now, self.taken, depth > 0);
+        self.shared.load.publish(self.index, &self.queue, self.endpoint.unsent(), &self.pace, now);
+        let levels = Levels { depth, tables, actors: self.actors.by_kind() };
         self.meters.publish(&self.shared.recorder, self.endpoint.tally(), &levels);
     }
 
     pub fn has_work(&self) -> bool {
-        self.depth > 0
+        self.queue.depth() > 0
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -34,6 +35,9 @@ pub struct Simulation {
     pub store: SimulatedStore,
     /// Each is for the next input to an actor of that identity.
     pub faults: Vec<(Identity, Fault)>,
+    /// The time that an input takes, and until when the server is busy with the last.
+    pub pace: Duration,
+    busy: Time,
     writer: Writer,
     /// When the commit that is under way began, or when one that has failed is tried again.
     commit: Option<Time>,
@@ -49,8 +53,8 @@ impl Simulation {
         let shards =
             (0..=u8::MAX).take(shared.shards()).map(|index| (Shard::new(shared.clone(), index, key, now), Vec::new()));
         let (media, writer) = (SimulatedMedia::new(&shared, now), Writer::new(shared.journal.clone()));
-        let (store, faults, commit) = Default::default();
-        Self { shards: shards.collect(), media, store, faults, writer, commit, shared, random }
+        let (store, faults, pace, busy, commit) = Default::default();
+        Self { shards: shards.collect(), media, store, faults, pace, busy, writer, commit, shared, random }
     }
 
     /// Brings back what is in [`Self::store`], as a server does at its start.
@@ -106,7 +110,8 @@ impl Simulation {
         shard.endpoint.advance(now);
         let mut worked = shard.expire(usize::MAX) > 0;
         for _ in 0..self.random.usize(1..=64) {
-            let Some((delivery, new)) = shard.next_delivery() else { break };
+            let Some((delivery, new)) = (self.busy <= now).then(|| shard.next_delivery()).flatten() else { break };
+            self.busy = now + self.pace;
             let slot = delivery.slot as usize;
             machines.resize_with(machines.len().max(slot + 1), || None);
             let mut machine = new.or(machines[slot].take()).expect("an actor is started before its first input");
@@ -130,7 +135,7 @@ impl Simulation {
                 (&**name == "localhost").then_some([127, 0, 0, 1].into()).into_iter().collect(),
             );
         }
-        worked |= !outbox.packets.is_empty() || !outbox.lookups.is_empty() || shard.has_work();
+        worked |= !outbox.packets.is_empty() || !outbox.lookups.is_empty() || shard.has_work() && self.busy <= now;
         for to in 0..self.shards.len() {
             for mail in std::mem::take(&mut self.shards[index].0.mail[to]) {
                 self.shards[to].0.endpoint.advance(now);
@@ -142,7 +147,8 @@ impl Simulation {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        let others = [self.media.deadline(), self.commit.map(|began| began + self.store.delay)];
+        let resumption = self.shards.iter().any(|(shard, _)| shard.has_work()).then_some(self.busy);
+        let others = [resumption, self.media.deadline(), self.commit.map(|began| began + self.store.delay)];
         earliest(self.shards.iter().map(|(shard, _)| shard.next_deadline()).chain(others))
     }
 

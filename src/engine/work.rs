@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use super::load::Charge;
 use crate::identity::Identity;
+use crate::lanes::Lane;
 use crate::mcptt::{ActorKey, Cookie, Input, Notice};
 use crate::sip::{Command, Flow, Message, Reply, Token, TransactionId};
 use crate::time::Time;
@@ -12,15 +14,21 @@ pub enum Job {
     /// The failure of one copy of a fan-out, which is not over until the user has taken note of it.
     Part(ActorKey, Input, Progress),
     /// This shard's share of a fan-out.
-    Many(std::vec::IntoIter<Identity>, Arc<Notice>, Progress),
+    Many(Vec<Identity>, Arc<Notice>, Progress),
 }
 
-impl Job {
-    pub fn len(&self) -> usize {
-        match self {
-            Self::One(..) | Self::Part(..) => 1,
-            Self::Many(users, ..) => users.len(),
-        }
+/// Where a job stands in the queue.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub lane: Lane,
+    pub since: Time,
+    /// What admission has charged for it.
+    pub charge: Charge,
+}
+
+impl Place {
+    pub fn new(lane: Lane, since: Time) -> Self {
+        Self { lane, since, charge: Charge::default() }
     }
 }
 
@@ -37,6 +45,7 @@ pub type Progress = Arc<FanOut>;
 pub struct Delivery {
     pub slot: u32,
     pub input: Input,
+    pub lane: Lane,
     pub progress: Option<Progress>,
 }
 
@@ -50,7 +59,7 @@ pub struct Pending {
 pub enum Mail {
     /// Received on another shard's socket.
     Message(Box<(Message, Flow)>),
-    Job(Job, Time),
+    Job(Job, Place),
     Respond(TransactionId, Box<Reply>),
     Command(Token, Box<Command>),
     Undeliverable(TransactionId),

@@ -26,6 +26,10 @@ pub trait Machine {
     /// Whether a new machine would be no different.
     fn is_idle(&self) -> bool;
     fn census(&self) -> Census;
+    /// Whether all that it causes goes first, as in an emergency.
+    fn is_urgent(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -212,8 +216,8 @@ pub enum Effect {
     Watch(System, Box<Watch>, Token),
     Signal(Link, Signal),
     Invite(System, Box<Invite>, Token),
-    /// An INVITE to a device.
-    Ring(Token, Box<Invitation<Offer>>),
+    /// An INVITE to a device. It does not overtake a request under the second token, such as the notice of its regroup.
+    Ring(Token, Box<Invitation<Offer>>, Token),
     /// In the name of this function of ours.
     Step(Link, Function, Step),
     Media(MediaEvent),

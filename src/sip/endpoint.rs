@@ -15,6 +15,7 @@ use super::usage::{Command, DialogEvent, Invitation, Io, Offer, Subscribing, Usa
 use super::wire::{Timer, Wire};
 use super::{Contact, Count, Direction, Discard, Flow, Incoming, Message, Method, Name, Outbox, Outcome, Outgoing};
 use super::{ParseError, Reply, Status, Tally, Token, TransactionId, Tuning};
+use crate::lanes::Lane;
 use crate::time::Time;
 use crate::wheel::TimerKey;
 
@@ -211,6 +212,21 @@ impl<C, O: Clone> Endpoint<C, O> {
         self.layers.clients.send(&mut self.layers.wire, request, sequence, Sender::Above(context));
     }
 
+    /// Where the requests that are begun from now on wait for a window.
+    pub fn set_lane(&mut self, lane: Lane) {
+        self.layers.wire.lane = lane;
+    }
+
+    /// Moves a request of `sequence` that waits for a window to the present lane, if that is a better one.
+    pub fn hasten(&mut self, sequence: Token) {
+        self.layers.clients.hasten(&mut self.layers.wire, sequence);
+    }
+
+    /// The requests that wait for a window: of small work, and of fan-outs.
+    pub fn unsent(&self) -> [usize; 2] {
+        self.layers.clients.queued()
+    }
+
     pub fn respond(&mut self, id: TransactionId, reply: &Reply) {
         self.layers.servers.respond(&mut self.layers.wire, id, reply, false);
     }
@@ -305,7 +321,7 @@ impl<C, O: Clone> Endpoint<C, O> {
         let Layers { wire, clients, servers, .. } = &self.layers;
         Tables {
             transactions: clients.len() + servers.len(),
-            queued: clients.queued(),
+            queued: clients.queued().iter().sum(),
             dialogs: self.dialogs.len(),
             timers: wire.wheel.len(),
             routing_entries: clients.routing_entries(),

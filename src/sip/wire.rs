@@ -13,6 +13,7 @@ use super::compose::{Contact, Outgoing, method_name};
 use super::flow::{Flow, Host, Listener, Transport};
 use super::tally::Tally;
 use super::token::{Token, TransactionId};
+use crate::lanes::Lane;
 use crate::sip::put;
 use crate::time::Time;
 use crate::wheel::Wheel;
@@ -122,6 +123,8 @@ pub(super) struct Wire {
     pub wheel: Wheel<Timer>,
     pub outbox: Outbox,
     pub tally: Tally,
+    /// That of the requests which are begun now.
+    pub lane: Lane,
     shard: u8,
     random: ChaCha8Rng,
 }
@@ -130,7 +133,16 @@ impl Wire {
     pub fn new(tuning: Tuning, shard: u8, seed: [u8; 32], now: Time) -> Self {
         let mut random = ChaCha8Rng::from_seed(seed);
         random.set_stream(shard.into());
-        Self { tuning, now, wheel: Wheel::new(now), outbox: Outbox::default(), tally: Tally::default(), shard, random }
+        Self {
+            tuning,
+            now,
+            wheel: Wheel::new(now),
+            outbox: Outbox::default(),
+            tally: Tally::default(),
+            lane: Lane::default(),
+            shard,
+            random,
+        }
     }
 
     /// Unguessable, as RFC 3261 19.3 demands of tags.

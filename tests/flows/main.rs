@@ -20,6 +20,7 @@ mod harness;
 mod interop;
 mod loss;
 mod media;
+mod overload;
 mod panics;
 mod partners;
 mod prearranged;

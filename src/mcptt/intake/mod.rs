@@ -9,12 +9,14 @@ mod publish;
 mod register;
 mod sender;
 mod subscribe;
+mod weight;
 
 use std::sync::Arc;
 
 use bodies::Bodies;
 pub use call::{answer, step};
 use sender::Sender;
+pub use weight::{claims_urgency, weigh};
 
 use super::call::{FOCUS_PREFIX, Invite, MAPPED_PREFIX};
 use super::{Answer, Function, Request, Service, System, Watch};

@@ -366,6 +366,10 @@ impl Machine for Session {
             && self.saving.is_idle()
     }
 
+    fn is_urgent(&self) -> bool {
+        self.urgency.priority() != Priority::Normal
+    }
+
     fn census(&self) -> Census {
         Census::default()
             .with(Tallied::Affiliations, if self.is_regroup { 0 } else { self.members.len() })

@@ -127,7 +127,7 @@ impl User {
                 commencement,
                 relocated.as_ref().unwrap_or(&payload),
             );
-            cx.effects.push(Effect::Ring(id, Box::new(invitation)));
+            cx.effects.push(Effect::Ring(id, Box::new(invitation), device.sequence));
             clients.push((Link { id, peer: Peer::Sip }, device.sequence));
         }
         // A caller that has been answered can no longer be told that its call is forwarded.

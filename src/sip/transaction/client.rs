@@ -12,6 +12,7 @@ use slab::Slab;
 use super::answered::Answered;
 use super::window::Windows;
 use super::{LONGEST_RINGING, T1, T2, TRANSACTION_TIMEOUT};
+use crate::lanes::Lane;
 use crate::sip::flow::Transport;
 use crate::sip::locator::{Located, Locator, Way};
 use crate::sip::wire::{Timer, Wire};
@@ -98,6 +99,7 @@ struct Client<C> {
     timer: Option<TimerKey>,
     sequence: Option<Token>,
     successor: Option<u32>,
+    lane: Lane,
 }
 
 /// The requests that one shard has in progress. `C` is what the sender needs to make sense of an outcome.
@@ -145,6 +147,7 @@ impl<C> Clients<C> {
             timer: None,
             sequence,
             successor: None,
+            lane: wire.lane,
         }) as u32;
         let predecessor = sequence_entry.and_then(|entry| {
             let (last, unfinished) = entry.or_insert((slot, 0));
@@ -156,6 +159,18 @@ impl<C> Clients<C> {
             None => self.route(wire, slot),
         }
         Some(TransactionId { token, slot })
+    }
+
+    /// Its first place in the queue is passed over when that comes up, like that of a request which was cancelled.
+    pub fn hasten(&mut self, wire: &mut Wire, sequence: Token) {
+        let Some(&(slot, _)) = self.sequences.get(&sequence) else { return };
+        let client = &mut self.table[slot as usize];
+        if wire.lane < client.lane {
+            client.lane = wire.lane;
+            if let State::Queued(_) = client.state {
+                self.route(wire, slot);
+            }
+        }
     }
 
     /// Returns a 2xx to an INVITE that has had its final response already, since that is for a dialog to handle.
@@ -275,7 +290,7 @@ impl<C> Clients<C> {
     }
 
     /// Requests that wait for room in a window.
-    pub fn queued(&self) -> usize {
+    pub fn queued(&self) -> [usize; 2] {
         self.windows.queued()
     }
 
@@ -299,7 +314,7 @@ impl<C> Clients<C> {
             }
             Located::Flow(flow, fallback) => {
                 (client.state, client.fallback) = (State::Queued(flow), fallback);
-                if self.windows.enter(&flow, id, Windows::places(size), wire.tuning.window) {
+                if self.windows.enter(&flow, id, Windows::places(size), client.lane, wire.tuning.window) {
                     self.transmit(wire, id);
                 }
             }

@@ -4,12 +4,12 @@
 //! requests may await an answer, and the rest queue. A request also leaves the window when it has been unanswered for a
 //! short time: by then the peer has taken it from its buffer, and a handset out of coverage must hold up nobody.
 
-use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 
 use foldhash::HashMap;
 
+use crate::lanes::{Lane, Lanes};
 use crate::sip::flow::{Flow, Transport};
 use crate::sip::token::TransactionId;
 
@@ -21,13 +21,14 @@ const STREAM_FACTOR: u32 = 8;
 #[derive(Default)]
 struct Window {
     taken: u32,
-    queue: VecDeque<(TransactionId, u32)>,
+    queue: Option<Box<Lanes<(TransactionId, u32)>>>,
 }
 
 #[derive(Default)]
 pub struct Windows {
     windows: HashMap<(SocketAddr, Transport), Window>,
-    queued: usize,
+    /// Of small work, and of fan-outs.
+    queued: [usize; 2],
 }
 
 impl Windows {
@@ -36,14 +37,14 @@ impl Windows {
     }
 
     /// Whether the request may go now. If not, [`Self::next`] yields it later, as a holder of its places.
-    pub fn enter(&mut self, flow: &Flow, id: TransactionId, places: u32, size: u32) -> bool {
+    pub fn enter(&mut self, flow: &Flow, id: TransactionId, places: u32, lane: Lane, size: u32) -> bool {
         let window = self.windows.entry((flow.remote, flow.transport)).or_default();
-        let is_open = window.queue.is_empty() && window.taken < capacity(flow, size);
+        let is_open = window.taken < capacity(flow, size) && window.queue.as_ref().is_none_or(|queue| queue.is_empty());
         if is_open {
             window.taken += places;
         } else {
-            window.queue.push_back((id, places));
-            self.queued += 1;
+            window.queue.get_or_insert_default().push(lane, (id, places));
+            self.queued[usize::from(lane.is_fan_out())] += 1;
         }
         is_open
     }
@@ -56,17 +57,18 @@ impl Windows {
         if window.taken >= capacity(flow, size) {
             return None;
         }
-        let next = window.queue.pop_front();
-        if let Some((_, places)) = next {
+        let lane = window.queue.as_mut().and_then(|queue| queue.choose());
+        let next = window.queue.as_mut().zip(lane).and_then(|(queue, lane)| queue.pop(lane));
+        if let Some(((_, places), lane)) = next.zip(lane) {
             window.taken += places;
-            self.queued -= 1;
+            self.queued[usize::from(lane.is_fan_out())] -= 1;
         } else if window.taken == 0 {
             entry.remove();
         }
         next
     }
 
-    pub fn queued(&self) -> usize {
+    pub fn queued(&self) -> [usize; 2] {
         self.queued
     }
 

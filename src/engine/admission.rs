@@ -1,0 +1,109 @@
+//! New requests: whether they are taken, and in which lane.
+
+use super::Shard;
+use super::load::Charge;
+use super::work::{Job, Mail, Place};
+use crate::lanes::Lane;
+use crate::mcptt::intake::{self, Admitted};
+use crate::mcptt::{Answer, Function, Input, Link, Peer, Responder, render};
+use crate::sip::{Incoming, Method, Refresher};
+use crate::time::Time;
+
+/// Clients that are refused come back spread over this many seconds.
+const RETRY_SPREAD: u32 = 5;
+
+/// Some of the groups whose calls have been charged for in the last second.
+#[derive(Default)]
+pub struct Called([(u64, Time); 32]);
+
+impl Called {
+    fn has(&self, group: u64, now: Time) -> bool {
+        let (known, until) = self.0[group as usize % self.0.len()];
+        known == group && now < until
+    }
+
+    fn note(&mut self, group: u64, now: Time) {
+        self.0[group as usize % self.0.len()] = (group, now.plus_seconds(1));
+    }
+}
+
+impl Shard {
+    pub(super) fn admit(&mut self, incoming: &Incoming) {
+        let is_options = incoming.message.method() == Some(Method::Options);
+        if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
+            return self.turn_away(incoming);
+        }
+        let admitted = match intake::admit(
+            &self.shared.service,
+            &self.shared.authenticator,
+            incoming,
+            self.endpoint.now(),
+        ) {
+            Ok(admitted) => admitted,
+            Err(answer) => {
+                tracing::debug!(from = %incoming.flow.remote, method = ?incoming.message.method(), status = answer.status.0, "answered at the door");
+                let reply = self.reply(answer);
+                return self.endpoint.refuse(incoming.id, &reply);
+            }
+        };
+        let weight = intake::weigh(&self.shared.service, &admitted);
+        if weight.is_urgent || is_options {
+            return self.begin(
+                incoming,
+                admitted,
+                if is_options { Lane::Ongoing } else { Lane::Emergency },
+                Charge::default(),
+            );
+        }
+        let now = self.endpoint.now();
+        let users = if weight.group.is_some_and(|group| self.called.has(group, now)) { 1 } else { weight.users };
+        let inputs = (users * weight.inputs_each).try_into().unwrap_or(u32::MAX);
+        let charge = Charge { inputs, is_fan_out: users > Lane::SMALL };
+        if self.is_too_much(charge.is_fan_out) {
+            return self.turn_away(incoming);
+        }
+        weight.group.into_iter().filter(|_| users > 1).for_each(|group| self.called.note(group, now));
+        self.begin(incoming, admitted, Lane::New, charge);
+    }
+
+    fn is_too_much(&self, is_fan_out: bool) -> bool {
+        self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits)
+    }
+
+    fn turn_away(&mut self, incoming: &Incoming) {
+        self.meters.turned_away.increment(1);
+        let seconds = 1 + self.endpoint.random_below(RETRY_SPREAD);
+        let reply = self.reply(Answer::congested("the server is congested", seconds));
+        // The transaction is kept, or a repeat of a refused request might be taken.
+        self.endpoint.respond(incoming.id, &reply);
+    }
+
+    fn begin(&mut self, incoming: &Incoming, admitted: Admitted, lane: Lane, charge: Charge) {
+        let link = Link { id: incoming.local_tag(), peer: Peer::Sip };
+        let opened = match admitted {
+            Admitted::Request(request) => {
+                Ok((request.actor(), Input::Request(Box::new(request), Box::new(Responder::Sip(incoming.id)))))
+            }
+            Admitted::Watch(watch) => self
+                .endpoint
+                .open_notifier(incoming, render::contact(watch.to, watch.session()), watch.actor())
+                .map(|()| (watch.actor(), Input::Watch(Box::new(watch), link))),
+            Admitted::Invite(invite) => {
+                // 6.3.2.1.5.2, 6.3.2.2.4.2 and 6.3.3.2.3.2.
+                let refresher = if invite.to == Function::Terminating { Refresher::Callee } else { Refresher::Caller };
+                self.endpoint
+                    .open_session(incoming, render::contact(invite.to, None), refresher, invite.actor())
+                    .map(|()| (invite.actor(), Input::Invite(Box::new(invite), link)))
+            }
+        };
+        match opened {
+            Ok((actor, input)) => {
+                self.shared.load.charge(charge);
+                let (shard, place) =
+                    (actor.id().shard(self.mail.len()), Place { lane, since: self.endpoint.now(), charge });
+                self.post(shard, Mail::Job(Job::One(actor, input), place));
+            }
+            Err(reply) => self.endpoint.refuse(incoming.id, &reply),
+        }
+    }
+}

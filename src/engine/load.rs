@@ -1,0 +1,115 @@
+//! How long new work would have to wait, which decides whether it is admitted.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::queue::Queue;
+use crate::config::Limits;
+use crate::lanes::Lane;
+use crate::time::Time;
+
+/// Fan-outs may be this many times further behind than small work. One alone takes longer than the limit.
+const FAN_OUT_FACTOR: u32 = 10;
+/// What an input is taken to cost until that has been measured, and at most.
+const FIRST_PACE: Duration = Duration::from_micros(10);
+const SLOWEST_PACE: Duration = Duration::from_millis(1);
+
+/// What one shard has published at the end of its last turn.
+#[derive(Default)]
+#[repr(align(64))]
+struct Level {
+    backlog: AtomicUsize,
+    /// In microseconds, for small work and for fan-outs.
+    waits: [AtomicU64; 2],
+}
+
+/// The inputs that an admitted request will cause once it is begun.
+#[derive(Clone, Copy, Default)]
+pub struct Charge {
+    pub inputs: u32,
+    pub is_fan_out: bool,
+}
+
+pub struct Load {
+    levels: Box<[Level]>,
+    /// The sums of those of small work, and of fan-outs.
+    charges: [AtomicUsize; 2],
+}
+
+/// The time that a shard takes for one input, with its share of the receiving and sending.
+pub struct Pace {
+    per_input: Duration,
+    /// The end of the last turn and the count of inputs by then, if that left work undone.
+    busy: Option<(Time, u64)>,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self { per_input: FIRST_PACE, busy: None }
+    }
+}
+
+impl Pace {
+    pub fn measure(&mut self, now: Time, taken: u64, has_work: bool) {
+        match self.busy {
+            Some((since, before)) if since < now && before < taken => {
+                let sample = ((now - since) / (taken - before).try_into().unwrap_or(u32::MAX)).min(SLOWEST_PACE);
+                self.per_input = (15 * self.per_input + sample) / 16;
+            }
+            Some(_) if has_work => return,
+            _ => {}
+        }
+        self.busy = has_work.then_some((now, taken));
+    }
+
+    fn of(&self, inputs: usize) -> Duration {
+        self.per_input.saturating_mul(inputs.try_into().unwrap_or(u32::MAX))
+    }
+}
+
+impl Load {
+    pub fn new(shards: usize) -> Self {
+        Self { levels: (0..shards).map(|_| Level::default()).collect(), charges: Default::default() }
+    }
+
+    pub fn shards(&self) -> usize {
+        self.levels.len()
+    }
+
+    /// `unsent` are the requests that wait for a window, of small work and of fan-outs.
+    pub fn publish(&self, shard: u8, queue: &Queue, unsent: [usize; 2], pace: &Pace, now: Time) {
+        let mut waits = unsent.map(|count| pace.of(count));
+        for lane in Lane::ALL.into_iter().filter(|&lane| queue.depth_of(lane) > 0) {
+            // A few inputs that have sat through a pause of the whole machine are no overload.
+            let delay = queue.delay_of(lane, now).min(SLOWEST_PACE * queue.depth_of(lane) as u32);
+            let wait = &mut waits[usize::from(lane.is_fan_out())];
+            *wait = if lane.is_fan_out() { *wait + pace.of(queue.depth_of(lane)) } else { delay.max(*wait) };
+        }
+        let level = &self.levels[usize::from(shard)];
+        level.backlog.store(queue.depth() + unsent[0] + unsent[1], Relaxed);
+        level.waits.iter().zip(waits).for_each(|(known, wait)| known.store(wait.as_micros() as u64, Relaxed));
+    }
+
+    /// Whether a new request is to be refused.
+    pub fn is_too_much(&self, is_fan_out: bool, pace: &Pace, limits: &Limits) -> bool {
+        let wait = |size: usize| {
+            let measured = self.levels.iter().map(|level| level.waits[size].load(Relaxed)).max().unwrap_or(0);
+            (Duration::from_micros(measured), pace.of(self.charges[size].load(Relaxed) / self.shards()))
+        };
+        let ((small, small_charged), (large, large_charged), limit) = (wait(0), wait(1), limits.queue_delay.0);
+        small.max(small_charged) > limit
+            || is_fan_out && large + large_charged > FAN_OUT_FACTOR * limit
+            || self.levels.iter().map(|level| level.backlog.load(Relaxed)).sum::<usize>() >= limits.backlog
+    }
+
+    pub fn charge(&self, charge: Charge) {
+        self.charges[usize::from(charge.is_fan_out)].fetch_add(charge.inputs as usize, Relaxed);
+    }
+
+    /// The request has been begun, and its inputs are measured as they come.
+    pub fn discharge(&self, charge: Charge) {
+        if charge.inputs > 0 {
+            self.charges[usize::from(charge.is_fan_out)].fetch_sub(charge.inputs as usize, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A server that is given more than it can do. Each of its inputs takes a millisecond of virtual time.
+
+use std::time::Duration;
+
+use crate::harness::*;
+
+const CROWD: usize = 600;
+
+/// `crowd` has [`CROWD`] users behind one core, and `ops` those of the other call tests.
+fn slow_server(settings: &str) -> (Net, Peer) {
+    let member = |number| {
+        let groups = "['sip:crowd@HOME']";
+        format!("[[user]]\nid = 'sip:u{number}@HOME'\ngroups = {groups}\nimplicit_affiliations = {groups}\n")
+    };
+    let directory =
+        call_directory("") + &(0..CROWD).map(member).collect::<String>() + "[[group]]\nid = 'sip:crowd@HOME'";
+    let mut net = Net::with(1, &format!("shards = 1\nmedia.relay = false\n{settings}"), &directory, 0);
+    let core = net.peer("core");
+    (0..CROWD).for_each(|number| drop(net.send(core, registration(number))));
+    net.settle();
+    (net, core)
+}
+
+fn registration(number: usize) -> Sip {
+    register(3600).with("To", format!("<{}>", uri(&format!("u{}", number % CROWD))))
+}
+
+fn slow_down(net: &mut Net) {
+    net.servers[0].pace = Duration::from_millis(1);
+}
+
+fn regroup_crowd(id: &str) -> Sip {
+    regroup_groups(id, &["crowd"])
+}
+
+#[test]
+fn a_flood_is_refused_in_part_while_emergencies_dialogs_and_probes_go_on_and_it_passes() {
+    let (mut net, core) = slow_server("");
+    let [alice, bob, carol, chief] = net.clients(["alice", "bob", "carol", "chief"]);
+    let stranger = net.peer_at("chief", "127.0.9.9:5060");
+    let dialog = net.connect(chief, call(&[]));
+    net.forget_requests();
+    slow_down(&mut net);
+    let (mut flood, mut others) = (Vec::new(), Vec::new());
+    for tick in 0..100 {
+        flood.extend((0..50).map(|number| net.send(core, registration(50 * tick + number))));
+        if tick == 50 {
+            let claim = call(&EMERGENCY).with("Resource-Priority", "mcpttp.15");
+            let requests = [
+                (alice, alert(&[("alert-ind", "true")])),
+                (chief, bye(&dialog)),
+                (bob, Sip::new("OPTIONS")),
+                (carol, claim.clone()),
+                (stranger, claim),
+            ];
+            others.extend(requests.map(|(peer, request)| net.send(peer, request)));
+        }
+        net.wait(0.01);
+        if tick == 54 {
+            let codes: Vec<_> = others.iter().map(|sent| net.responses(sent).last().map(Inspect::code)).collect();
+            assert_eq!(codes, [200, 200, 200, 500, 401].map(Some));
+            assert_eq!(net.news(bob), ["MESSAGE alert=true"]);
+        }
+    }
+    net.wait(0.5);
+    let answers: Vec<_> = flood.iter().map(|sent| net.responses(sent)[0].clone()).collect();
+    let pauses: std::collections::BTreeSet<_> = answers.iter().filter_map(|it| it.number(Name::RetryAfter)).collect();
+    let taken = answers.iter().filter(|answer| answer.code() == 200).count();
+    assert!((400..=1300).contains(&taken) && pauses.into_iter().eq(1..=5), "{taken}");
+    assert_eq!(net.metric("mcptt_overload_refusals_total"), (answers.len() - taken + 1) as f64);
+    assert_eq!(net.ask(core, registration(0)).code(), 200);
+    net.finish();
+}
+
+#[test]
+fn a_request_is_charged_for_its_fan_out_before_that_has_begun() {
+    let (mut net, _) = slow_server("limits.queue_delay = '1ms'");
+    let [chief, alice] = net.clients(["chief", "alice"]);
+    let sent = ["one", "two", "three"].map(|id| net.send(chief, regroup_crowd(id)));
+    let small = net.send(alice, register(3600));
+    assert_eq!(sent.each_ref().map(|sent| net.outcome(sent).code() == 500), [false, false, true]);
+    assert_eq!(net.outcome(&small).code(), 200);
+    ["one", "two"].into_iter().for_each(|id| drop(net.ask(chief, remove(id))));
+    net.finish();
+}
+
+#[test]
+fn many_who_call_one_group_at_once_are_charged_for_one_call() {
+    let (mut net, core) = slow_server("limits.queue_delay = '10ms'");
+    let asserted =
+        |number| call_on("crowd", &[]).with("P-Asserted-Identity", format!("<{}>", uri(&format!("u{number}"))));
+    let sent: Vec<_> = (0..20).map(|number| net.send(core, asserted(number))).collect();
+    assert!(sent.iter().all(|sent| net.outcome(sent).code() == 200));
+    net.finish();
+}
+
+#[test]
+fn an_emergency_goes_ahead_of_a_fan_out_and_a_small_call_beside_it() {
+    for (parameters, most_notices) in [(&EMERGENCY[..], 0), (&[], 40)] {
+        let (mut net, core) = slow_server("");
+        let [chief, alice, bob] = net.clients(["chief", "alice", "bob"]);
+        slow_down(&mut net);
+        net.connect(chief, regroup_crowd("storm"));
+        let sent = net.send(alice, call(parameters));
+        net.wait(0.002);
+        let before = net.take(core).len();
+        while net.take(bob).is_empty() {
+            net.wait(0.001);
+        }
+        let meanwhile = net.take(core).len();
+        assert!(before < CROWD / 2 && meanwhile <= most_notices, "{before} and {meanwhile}");
+        assert_eq!(net.outcome(&sent).code(), 200);
+        net.wait(1.0);
+        assert_eq!(before + meanwhile + net.take(core).len(), CROWD);
+        net.connect(chief, remove("storm"));
+        net.finish();
+    }
+}
+
+#[test]
+fn an_emergency_passes_the_queue_of_a_window_but_not_the_notice_of_its_own_regroup() {
+    let (mut net, core) = slow_server("sip.window = 16");
+    let chief = net.client("chief");
+    net.connect(core, register(3600).with("To", format!("<{}>", uri("bob"))));
+    net.station(core).answer = None;
+    net.send(chief, regroup_crowd("storm"));
+    net.wait(0.02);
+    net.connect(chief, regroup_users("team", &["chief", "bob"]));
+    net.send(chief, call_on("team", &EMERGENCY));
+    net.wait(0.03);
+    let requests = net.take(core);
+    let for_bob = requests.iter().filter(|request| request.address(Name::To).unwrap().uri == uri("bob"));
+    assert!(for_bob.map(|request| &request.start_line()[..6]).eq(["MESSAG", "INVITE"]) && requests.len() < CROWD / 2);
+    net.station(core).answer = Some(486);
+    requests.iter().for_each(|request| net.reply(core, request, Sip::status(486)));
+    net.wait(2000.0);
+    ["storm", "team"].into_iter().for_each(|id| drop(net.connect(chief, remove(id))));
+    net.finish();
+}
