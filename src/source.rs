@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
+use crate::body::declared_encoding;
+
 /// Room for a few million users in one file.
 const MAX_FILE_SIZE: u64 = 1 << 30;
 const LEGACY: &str = "characters of a legacy code page such as Windows-1252; save the file as UTF-8";
@@ -48,8 +50,8 @@ impl Source {
         Self::decode(path, &std::fs::read(path).map_err(unreadable)?)
     }
 
-    /// Bytes of a legacy code page become U+FFFD. No guess is made at the code page: they do no harm in a comment or an
-    /// unused column, and [`check_encoding`] refuses them in a value.
+    /// Bytes of a legacy code page become U+FFFD. Only XML can declare its code page, and no guess is made: they do no
+    /// harm in a comment or an unused column, and [`check_encoding`] refuses them in a value.
     pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self, Problem> {
         let encoding = match bytes {
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
@@ -57,7 +59,7 @@ impl Source {
             }
             [1..=255, 0, ..] => encoding_rs::UTF_16LE,
             [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-            _ => encoding_rs::UTF_8,
+            _ => declared_encoding(bytes).unwrap_or(encoding_rs::UTF_8),
         };
         let text = encoding.decode(bytes).0;
         let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
@@ -73,7 +75,7 @@ impl Source {
         Problem { line, ..Problem::in_file(&self.path, cause) }
     }
 
-    fn line_at(&self, offset: usize) -> &str {
+    pub fn line_at(&self, offset: usize) -> &str {
         let before = &self.text[..self.text.floor_char_boundary(offset)];
         self.text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or("")
     }
@@ -98,7 +100,7 @@ fn item_named(cause: &str, value: &str) -> Option<usize> {
 }
 
 /// What pasting from a document leaves in a line that looks right, or that an editor shows differently.
-fn lookalike(line: &str) -> Option<&'static str> {
+pub fn lookalike(line: &str) -> Option<&'static str> {
     line.chars().take_while(|&character| character != '#').find_map(|character| match character {
         '\u{a0}' | '\u{2007}' | '\u{202f}' => Some("a no-break space; type a plain one"),
         '\u{200b}' | '\u{feff}' => Some("an invisible character; type the line again"),

@@ -15,6 +15,7 @@ pub mod settings;
 mod xml;
 
 pub use xml::{BodyError, passed_on};
+pub(crate) use xml::{Element, declared_encoding};
 
 /// Annex F.4.
 pub const AFFILIATION_COMMAND: &str = "application/vnd.3gpp.mcptt-affiliation-command+xml";

@@ -46,26 +46,54 @@ pub struct Element {
     attributes: Vec<(String, String, String)>,
     text: String,
     pub children: Vec<Element>,
+    offset: Offset,
+}
+
+/// Where an element starts in its document, which is no part of what it says.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+struct Offset(usize);
+
+impl PartialEq for Offset {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Element {
     /// Reads a document whose root is called `root`. No DTD is accepted, so no entity is ever expanded.
     pub fn parse(document: &[u8], root: &str) -> Result<Self, BodyError> {
-        let document = decode(document)?;
-        let mut reader = NsReader::from_str(&document);
+        let mut roots = Self::roots(&decode(document)?, MAX_ELEMENTS, &mut 0)?.0;
+        let only = roots.pop().filter(|found| found.name == root && roots.is_empty());
+        only.ok_or_else(|| BodyError(format!("the root element is not <{root}>")))
+    }
+
+    /// The root of a file, whatever it is called, and its namespace. An error comes with its offset.
+    pub fn parse_text(text: &str, max_elements: usize) -> Result<(Self, String), (usize, BodyError)> {
+        let mut offset = 0;
+        let (mut roots, namespace) = Self::roots(text, max_elements, &mut offset).map_err(|error| (offset, error))?;
+        if let Some(second) = roots.get(1) {
+            return Err((second.offset(), BodyError("a second document starts here; give each its own file".into())));
+        }
+        Ok((roots.pop().ok_or_else(|| (0, BodyError("there is no XML element".into())))?, namespace))
+    }
+
+    /// `offset` is left at the start of what was read last.
+    fn roots(document: &str, max_elements: usize, offset: &mut usize) -> Result<(Vec<Self>, String), BodyError> {
+        let mut reader = NsReader::from_str(document);
         reader.config_mut().expand_empty_elements = true;
         let (mut open, mut count, mut root_namespace) = (vec![Self::default()], 0, None);
         loop {
+            *offset = reader.buffer_position() as usize;
             let event = reader.read_event().map_err(BodyError::malformed)?;
             let depth = open.len();
             let current = open.last_mut().expect("the reader checks that each end has a start");
             match event {
                 Event::Start(start) => {
                     count += 1;
-                    if depth > MAX_DEPTH || count > MAX_ELEMENTS {
-                        return Err(BodyError(format!("XML may have {MAX_DEPTH} levels and {MAX_ELEMENTS} elements")));
+                    if depth > MAX_DEPTH || count > max_elements {
+                        return Err(BodyError(format!("XML may have {MAX_DEPTH} levels and {max_elements} elements")));
                     }
-                    open.push(Self::start(&reader, &start, &mut root_namespace)?);
+                    open.push(Self { offset: Offset(*offset), ..Self::start(&reader, &start, &mut root_namespace)? });
                 }
                 Event::End(_) => {
                     let closed = std::mem::take(current);
@@ -84,10 +112,7 @@ impl Element {
                 Event::Eof if depth > 1 => {
                     return Err(BodyError::malformed(format_args!("<{}> is not closed", current.name)));
                 }
-                Event::Eof => {
-                    let only = current.children.pop().filter(|found| found.name == root && current.children.is_empty());
-                    return only.ok_or_else(|| BodyError(format!("the root element is not <{root}>")));
-                }
+                Event::Eof => return Ok((std::mem::take(&mut current.children), root_namespace.unwrap_or_default())),
                 _ => {}
             }
         }
@@ -120,6 +145,10 @@ impl Element {
             }
         }
         Ok(element)
+    }
+
+    pub fn offset(&self) -> usize {
+        self.offset.0
     }
 
     pub fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
@@ -183,15 +212,16 @@ fn legal(text: Cow<'_, str>) -> Result<Cow<'_, str>, BodyError> {
     if has_control { Err(BodyError::malformed("it holds a control character")) } else { Ok(text) }
 }
 
+pub fn declared_encoding(document: &[u8]) -> Option<&'static encoding_rs::Encoding> {
+    let declaration = document.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
+    let label = &declaration[memchr::memmem::find(declaration, b"encoding")?..];
+    let encoding = encoding_rs::Encoding::for_label(label.split(|byte| b"\"'".contains(byte)).nth(1)?)?;
+    Some(encoding.output_encoding())
+}
+
 /// UTF-8, unless a byte order mark or the declaration says otherwise.
 fn decode(document: &[u8]) -> Result<Cow<'_, str>, BodyError> {
-    let declared = || {
-        let declaration = document.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
-        let label = &declaration[memchr::memmem::find(declaration, b"encoding")?..];
-        let encoding = encoding_rs::Encoding::for_label(label.split(|byte| b"\"'".contains(byte)).nth(1)?)?;
-        Some(encoding.output_encoding())
-    };
-    match declared().unwrap_or(encoding_rs::UTF_8).decode(document) {
+    match declared_encoding(document).unwrap_or(encoding_rs::UTF_8).decode(document) {
         (text, _, false) => legal(text),
         (_, encoding, true) => Err(BodyError::malformed(format_args!("it is not valid {}", encoding.name()))),
     }

@@ -110,11 +110,13 @@ table!(AdHoc {
     #[serde(deserialize_with = "positive")]
     max_participants: usize = 10_000,
     max_duration: Span<1, { 366 * DAY }> = Span(Duration::from_secs(3600)),
+    hang_time: Option<Span<1, { 366 * DAY }>> = None,
     preconfigured_group: Option<Spanned<Identity>> = None,
 });
 
 table!(PrivateCalls {
     max_duration: Span<1, { 366 * DAY }> = Span(Duration::from_secs(3600)),
+    hang_time: Option<Span<1, { 366 * DAY }>> = None,
     max_forwardings: u8 = 5,
     controller: Option<Spanned<Domain>> = None,
 });

@@ -2,6 +2,7 @@
 
 mod file;
 mod media;
+mod service;
 mod values;
 
 use std::net::SocketAddr;
@@ -92,14 +93,16 @@ impl Config {
     }
 
     fn build(source: &Source, mut read: impl FnMut(&mut Builder, &Path)) -> Result<Self, ConfigError> {
-        let settings: Settings = source.toml().map_err(one)?;
+        let mut settings: Settings = source.toml().map_err(one)?;
         settings.check().map_err(|(offset, cause)| one(source.problem_at(offset, cause)))?;
-        let Settings { domain: values::Domain(domain), sip, limits, .. } = &settings;
         let partners: Vec<_> = settings.partner.iter().map(Spanned::get_ref).map(partner).collect();
         let mut builder = Builder::default();
         settings.directory.iter().for_each(|file| read(&mut builder, file));
         let is_partners = |id: &Identity| partners.iter().any(|partner| id.is_in(&partner.domain));
-        let Loaded { directory, mut warnings } = builder.finish(domain, is_partners).map_err(ConfigError)?;
+        let Loaded { directory, service, mut warnings } =
+            builder.finish(&settings.domain.0, is_partners).map_err(ConfigError)?;
+        warnings.extend(service.into_iter().flat_map(|document| service::apply(document, &mut settings, source)));
+        let Settings { domain: values::Domain(domain), sip, limits, .. } = &settings;
         // Every key has a default, so a file that a failed export left empty would otherwise pass in silence.
         if directory.user_count() == 0 {
             let cause = "no file under `directory` defines a user, so nobody can register";
@@ -156,6 +159,7 @@ fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
         },
         private: PrivatePolicy {
             max_duration: settings.private_calls.max_duration.0,
+            hang_time: settings.private_calls.hang_time.as_ref().map(|span| span.0),
             max_forwardings: settings.private_calls.max_forwardings.into(),
             controller: settings.private_controller(),
         },
@@ -163,6 +167,7 @@ fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
             is_enabled: adhoc.enabled,
             max_participants: adhoc.max_participants,
             max_duration: adhoc.max_duration.0,
+            hang_time: adhoc.hang_time.as_ref().map(|span| span.0),
             preconfigured_group: preconfigured_group
                 .or_else(|| directory.first_preconfigured_group(&settings.domain.0)),
         },

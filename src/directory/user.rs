@@ -35,7 +35,7 @@ pub struct Forward {
 }
 
 /// B.2.2.
-fn twenty_seconds() -> Duration {
+pub(super) fn twenty_seconds() -> Duration {
     Duration::from_secs(20)
 }
 
@@ -43,11 +43,11 @@ fn twenty_seconds() -> Duration {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct PrivateRules {
-    to: Vec<Identity>,
-    from: Vec<Identity>,
+    pub(super) to: Vec<Identity>,
+    pub(super) from: Vec<Identity>,
     /// For each of the user's aliases, the aliases that it may call and be called by.
-    alias_to: BTreeMap<Identity, Vec<Identity>>,
-    alias_from: BTreeMap<Identity, Vec<Identity>>,
+    pub(super) alias_to: BTreeMap<Identity, Vec<Identity>>,
+    pub(super) alias_from: BTreeMap<Identity, Vec<Identity>>,
     #[serde(with = "humantime_serde")]
     pub max_duration: Option<Duration>,
 }
@@ -125,6 +125,21 @@ pub(super) struct UserEntry {
 impl UserEntry {
     pub fn new(id: Identity) -> Self {
         super::with_defaults(&id)
+    }
+
+    /// Takes from a profile document what this entry leaves out, and adds to its lists.
+    pub fn fill_from(&mut self, mut profile: Self) {
+        profile.implicit_affiliations.retain(|group| !self.implicit_affiliations.contains(group));
+        self.implicit_affiliations.extend(profile.implicit_affiliations);
+        self.allow.extend(profile.allow);
+        self.groups.extend(profile.groups);
+        self.forward = self.forward.take().or(profile.forward);
+        self.private_calls = self.private_calls.take().or(profile.private_calls);
+        self.max_affiliations = self.max_affiliations.or(profile.max_affiliations);
+        self.max_devices = self.max_devices.or(profile.max_devices);
+        self.max_calls = self.max_calls.or(profile.max_calls);
+        self.organisation = self.organisation.take().or(profile.organisation);
+        self.participant_type = self.participant_type.take().or(profile.participant_type);
     }
 
     pub fn into_profile(self) -> UserProfile {

@@ -115,6 +115,7 @@ pub struct Policy {
 #[derive(Clone, Debug)]
 pub struct PrivatePolicy {
     pub max_duration: Duration,
+    pub hang_time: Option<Duration>,
     /// How often one call may be forwarded at once. It may be forwarded only once for any other reason.
     pub max_forwardings: usize,
     /// The system whose controlling function has the private calls of our users.
@@ -140,6 +141,7 @@ pub struct AdHocPolicy {
     /// Beside the caller.
     pub max_participants: usize,
     pub max_duration: Duration,
+    pub hang_time: Option<Duration>,
     pub preconfigured_group: Option<Identity>,
 }
 

@@ -2,6 +2,7 @@
 
 mod clauses;
 mod directory;
+mod documents;
 mod harness;
 mod saved;
 mod settings;

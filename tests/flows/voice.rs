@@ -148,6 +148,23 @@ fn a_private_call_without_floor_control_is_full_duplex() {
 }
 
 #[test]
+fn private_and_ad_hoc_calls_have_hang_times_of_their_own() {
+    let rights = "'private-call', 'private-call-participation', 'adhoc-group-call', 'adhoc-group-call-participation'";
+    let user = |name| format!("[[user]]\nid = '{}'\nallow = [{rights}]\n", uri(name));
+    for (kind, seconds) in [("private", 5.0), ("adhoc", 8.0)] {
+        let settings = "private_calls.hang_time = '5s'\nadhoc.hang_time = '8s'";
+        let mut net = Net::with(1, settings, &["alice", "bob"].map(user).concat(), 0);
+        let [alice, _] = net.clients(["alice", "bob"]);
+        net.connect(alice, invite(kind, &[]).part(LIST, list(&["bob"])));
+        net.wait(seconds - 1.0);
+        assert_eq!(net.total("mcptt_calls_in_progress"), 1.0, "{kind}");
+        net.wait(2.0);
+        assert_eq!(net.total("mcptt_calls_in_progress"), 0.0, "{kind}");
+        net.finish();
+    }
+}
+
+#[test]
 fn a_listener_can_pause_its_voice() {
     in_each_layout("", ["alice", "bob", "carol"], |net, [alice, bob, carol]| {
         net.connect(alice, call(&[]));

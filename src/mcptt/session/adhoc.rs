@@ -32,7 +32,11 @@ impl Session {
         } else if !policy.is_enabled {
             Err(Warning::AdhocUnsupported.into())
         } else {
-            Ok(Arc::new(Group { max_duration: policy.max_duration, ..Group::new(self.id.clone()) }))
+            Ok(Arc::new(Group {
+                max_duration: policy.max_duration,
+                hang_time: policy.hang_time,
+                ..Group::new(self.id.clone())
+            }))
         }
     }
 }

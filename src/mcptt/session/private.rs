@@ -45,7 +45,11 @@ impl Session {
         }
         let own = cx.service.directory.user(&wish.user).and_then(|profile| profile.private.max_duration);
         let max_duration = own.unwrap_or(cx.service.policy.private.max_duration);
-        Ok(Arc::new(Group { max_duration, ..Group::new(self.id.clone()) }))
+        Ok(Arc::new(Group {
+            max_duration,
+            hang_time: cx.service.policy.private.hang_time,
+            ..Group::new(self.id.clone())
+        }))
     }
 
     /// Asks the owner of `alias` who holds it.
