@@ -1,6 +1,7 @@
 //! `mcptt-load`: plays thousands of MCPTT clients against mcpttd, over real SIP on loopback.
 
 mod agent;
+mod built_in;
 mod compare;
 mod cpu;
 mod demo;
@@ -50,7 +51,7 @@ enum Command {
     Demo,
     /// Run a load scenario, and report latency, CPU and every missing or doubled request
     Run {
-        /// A TOML file, such as loadtest/scenarios/group-1000.toml
+        #[arg(help = format!("A TOML file, or one of {}", built_in::names()))]
         scenario: PathBuf,
         /// The SIP address of a server that is already running; without it, one is started
         #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "http")]
@@ -61,6 +62,7 @@ enum Command {
     },
     /// Write the settings and directory for a scenario, for a server that you start yourself
     Prepare {
+        /// As for `run`
         scenario: PathBuf,
         /// Where to write mcpttd.toml, users.csv and groups.toml
         folder: PathBuf,

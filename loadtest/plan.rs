@@ -3,13 +3,12 @@
 use std::path::Path;
 
 use anyhow::Result;
-use mcpttd::unstable::Source;
 
 use crate::mix::{self, Mix};
-use crate::run;
 use crate::scenario::Scenario;
 use crate::server::{Addresses, Setup};
 use crate::talk::{self, Talk};
+use crate::{built_in, run};
 
 pub enum Plan {
     Signalling(Scenario),
@@ -19,7 +18,7 @@ pub enum Plan {
 
 impl Plan {
     pub fn read(path: &Path) -> Result<Self> {
-        let source = Source::read(path)?;
+        let source = built_in::read(path)?;
         let tables: toml::Table = source.toml()?;
         Ok(match () {
             () if tables.contains_key("talk") => Self::Talk(Talk::parse(&source)?),

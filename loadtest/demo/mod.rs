@@ -95,8 +95,9 @@ pub fn play() -> Result<()> {
         story.expect(&[Method::Bye], &[CAROL], |_| true)
     })?;
     print("\nEveryone was told exactly once. For the same with 1,000 users:\n")?;
-    print("  cargo run --release --bin mcptt-load run loadtest/scenarios/group-1000.toml")?;
-    print("  cargo run --release --bin mcptt-load run loadtest/scenarios/emergency-1000.toml")
+    let program = mcpttd::unstable::cli::load_command();
+    print(format_args!("  {program} run group-1000"))?;
+    print(format_args!("  {program} run emergency-1000"))
 }
 
 fn regroup(action: Action) -> RegroupBody {

@@ -1,5 +1,8 @@
 //! The `mcpttd` command.
 
+mod init;
+mod systemd;
+
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -30,6 +33,8 @@ enum Command {
         #[arg(long, value_name = "FOLDER")]
         data_dir: Option<PathBuf>,
     },
+    /// Write commented settings and a small directory to start from
+    Init(init::Init),
     /// Read the settings and the directory, and say what is in them or what is wrong
     Check {
         /// The settings file [default: the built-in sample]
@@ -41,6 +46,7 @@ enum Command {
 pub fn main() -> ExitCode {
     exit_code(match Arguments::parse().command.unwrap_or(Command::Serve { config: None, data_dir: None }) {
         Command::Serve { config, data_dir } => run(config.as_deref(), data_dir),
+        Command::Init(init) => init.run(),
         Command::Check { config } => check(config.as_deref()),
     })
 }
@@ -48,6 +54,11 @@ pub fn main() -> ExitCode {
 /// `mcpttd serve --config`, for a program that starts servers of its own.
 pub fn serve(config: &Path) -> ExitCode {
     exit_code(run(Some(config), None))
+}
+
+/// How the user starts `mcptt-load`, which depends on whether Cargo started this program.
+pub fn load_command() -> &'static str {
+    if std::env::var_os("CARGO").is_some() { "cargo run --release --bin mcptt-load --" } else { "mcptt-load" }
 }
 
 fn exit_code(result: anyhow::Result<()>) -> ExitCode {
@@ -93,21 +104,27 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
         // A store that outgrows `ulimit -f` is then a full disk like any other, and does not end the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let server = match (Server::start(config), path) {
-            (Err(error), None) if error.is_about_a_port() => {
-                Err(error).context("for other ports, edit a copy of config/mcpttd.toml and pass it to `serve --config`")
-            }
+            (Err(error), None) if error.is_about_a_port() => Err(error)
+                .context("for other ports, edit the settings that `init` writes and pass them to `serve --config`"),
             (started, _) => Ok(started?),
         }?;
         let listeners = server.listeners().iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         tracing::info!(shards, data_dir = data, sip = listeners, http = %server.http_address(), "serving {summary}");
         if path.is_none() {
             // Nobody may be reading, and the server must run all the same.
-            let _ = write!(std::io::stdout(), include_str!("welcome.txt"), http = server.http_address());
+            let _ = write!(
+                std::io::stdout(),
+                include_str!("welcome.txt"),
+                http = server.http_address(),
+                load = load_command()
+            );
         }
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            _ = systemd::report(&summary, server.health()) => {}
         }
+        systemd::stopping();
         tracing::info!("stopping");
         Ok(())
     })

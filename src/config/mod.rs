@@ -13,6 +13,7 @@ use std::time::Duration;
 pub use file::Limits;
 use file::{IdentitiesTable, PartnerTable, Settings};
 use toml::Spanned;
+pub(crate) use values::Domain;
 use values::NextHop;
 
 use crate::directory::{Builder, Directory, Loaded, Right};

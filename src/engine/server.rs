@@ -58,6 +58,12 @@ pub struct Health {
     inboxes: Arc<[Inbox]>,
 }
 
+impl std::fmt::Debug for Health {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Health").finish_non_exhaustive()
+    }
+}
+
 impl Health {
     pub async fn every_shard_answers(&self) -> bool {
         let ping_all = async {
@@ -93,6 +99,7 @@ impl Health {
 pub struct Server {
     listeners: Vec<Listener>,
     http: SocketAddr,
+    health: Health,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -133,6 +140,7 @@ impl Server {
         let inboxes = senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
         let (health, clock) = (Health { shared: shared.clone(), inboxes }, Clock::start());
         let media = media.start(&shared, clock, health.floor_reporter(clock)).map_err(failed_to("start a thread"))?;
+        let own_health = health.clone();
         let supervise = async move {
             let media = media;
             let arbiters = start_shards(&health, sockets.into_iter().zip(receivers), &media.relays, clock, keys[1]);
@@ -153,7 +161,8 @@ impl Server {
             let _ = writer.map(JoinHandle::join);
         };
         let thread = std::thread::Builder::new().name("mcpttd".into()).spawn(|| System::new().block_on(supervise));
-        let server = Self { listeners, http, running: Some((stop, thread.map_err(failed_to("start a thread"))?)) };
+        let running = Some((stop, thread.map_err(failed_to("start a thread"))?));
+        let server = Self { listeners, http, health: own_health, running };
         started.recv().unwrap_or_else(|_| Err(no_shards())).map(|()| server)
     }
 
@@ -165,6 +174,10 @@ impl Server {
     /// The address of the HTTP listener.
     pub fn http_address(&self) -> SocketAddr {
         self.http
+    }
+
+    pub(crate) fn health(&self) -> &Health {
+        &self.health
     }
 
     pub(crate) fn listeners(&self) -> &[Listener] {

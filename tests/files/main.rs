@@ -4,5 +4,6 @@ mod clauses;
 mod directory;
 mod documents;
 mod harness;
+mod init;
 mod saved;
 mod settings;

@@ -7,4 +7,5 @@ mod media;
 mod process;
 mod regroup;
 mod streams;
+mod systemd;
 mod systems;
