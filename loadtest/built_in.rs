@@ -14,6 +14,7 @@ macro_rules! scenarios {
 const SCENARIOS: &[(&str, &str)] = scenarios![
     "busy-hour",
     "call-1000",
+    "capacity",
     "cold-start",
     "emergency-1000",
     "group-1000",

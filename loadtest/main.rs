@@ -5,6 +5,8 @@ mod built_in;
 mod compare;
 mod cpu;
 mod demo;
+mod findings;
+mod html;
 mod http;
 mod interrupt;
 mod ledger;
@@ -27,9 +29,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Parser, Subcommand};
 
+use crate::findings::Files;
 use crate::plan::Plan;
 use crate::server::Addresses;
 
@@ -53,12 +56,21 @@ enum Command {
     Run {
         #[arg(help = format!("A TOML file, or one of {}", built_in::names()))]
         scenario: PathBuf,
-        /// The SIP address of a server that is already running; without it, one is started
-        #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "http")]
-        sip: Option<SocketAddr>,
-        /// The HTTP address of that server
-        #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "sip")]
-        http: Option<SocketAddr>,
+        #[command(flatten)]
+        running: Running,
+        #[command(flatten)]
+        files: Files,
+    },
+    /// Find the highest rate that meets a latency goal, by scaling all the rates of a mix together
+    Search {
+        /// A TOML file with a `[mix]` table, or the name of a built-in one, such as capacity
+        scenario: PathBuf,
+        #[command(flatten)]
+        search: mix::Search,
+        #[command(flatten)]
+        running: Running,
+        #[command(flatten)]
+        files: Files,
     },
     /// Write the settings and directory for a scenario, for a server that you start yourself
     Prepare {
@@ -88,6 +100,22 @@ enum Command {
     Serve { config: PathBuf },
 }
 
+#[derive(clap::Args)]
+struct Running {
+    /// The SIP address of a server that is already running; without it, one is started
+    #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "http")]
+    sip: Option<SocketAddr>,
+    /// The HTTP address of that server
+    #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "sip")]
+    http: Option<SocketAddr>,
+}
+
+impl Running {
+    fn addresses(&self) -> Option<Addresses> {
+        self.sip.zip(self.http).map(|(sip, http)| Addresses { sip, http })
+    }
+}
+
 fn loopback(text: &str) -> Result<SocketAddr, String> {
     match text.parse::<SocketAddr>() {
         Ok(address) if !address.ip().is_loopback() => Err("mcptt-load sends to loopback addresses only".into()),
@@ -108,8 +136,13 @@ fn execute(command: Command) -> Result<ExitCode> {
     match command {
         Command::Serve { config } => return Ok(mcpttd::unstable::cli::serve(&config)),
         Command::Demo => demo::play()?,
-        Command::Run { scenario, sip, http } => {
-            Plan::read(&scenario)?.run(sip.zip(http).map(|(sip, http)| Addresses { sip, http }))?;
+        Command::Run { scenario, running, files } => {
+            let plan = Plan::read(&scenario)?;
+            files.record(&scenario, |findings| plan.run(running.addresses(), &mut findings.steps))?;
+        }
+        Command::Search { scenario, search, running, files } => {
+            let Plan::Mix(mix) = Plan::read(&scenario)? else { bail!("{} has no [mix] to search", scenario.display()) };
+            files.record(&scenario, |findings| search.run(&mix, running.addresses(), findings))?;
         }
         Command::Prepare { scenario: path, folder, sip, http } => {
             let config = Plan::read(&path)?.setup().write(&folder, Addresses { sip, http })?;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use crate::findings::Step;
 use crate::mix::{self, Mix};
 use crate::scenario::Scenario;
 use crate::server::{Addresses, Setup};
@@ -35,11 +36,11 @@ impl Plan {
         }
     }
 
-    pub fn run(&self, running: Option<Addresses>) -> Result<()> {
+    pub fn run(&self, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
         match self {
-            Self::Signalling(scenario) => run::run(scenario, running),
-            Self::Talk(scenario) => talk::run(scenario, running),
-            Self::Mix(scenario) => mix::run(scenario, running),
+            Self::Signalling(scenario) => run::run(scenario, running, steps),
+            Self::Talk(scenario) => talk::run(scenario, running, steps),
+            Self::Mix(scenario) => mix::run(scenario, running, steps),
         }
     }
 }

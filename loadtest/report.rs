@@ -8,6 +8,7 @@ use hdrhistogram::Histogram;
 use indicatif::HumanCount;
 
 use crate::agent::Traffic;
+use crate::findings::Step;
 use crate::scenario::{Activity, CallKind, RegroupKind, Regroups, Scenario};
 use crate::work::call::REQUESTS_PER_LEG;
 use crate::work::results::Results;
@@ -86,6 +87,34 @@ impl Report {
         ])
     }
 
+    pub fn step(&self) -> Step {
+        let Results { requests, failures, notices, .. } = &self.results;
+        let mut step = Step::new(self.scenario.schedule.rate, self.verdict(), self.server_cpu, self.own_cpu);
+        step.count([
+            ("requests", *requests),
+            ("failed", failures.values().sum()),
+            ("expected", notices.expected),
+            ("delivered", notices.delivered),
+            ("missing", notices.missing()),
+            ("doubled", notices.doubled),
+            ("unexpected", notices.unexpected),
+            ("retransmitted", notices.retransmitted + self.traffic.retransmitted),
+        ]);
+        self.latencies().for_each(|(name, times)| step.time(&name, times));
+        step
+    }
+
+    fn latencies(&self) -> impl Iterator<Item = (String, &Histogram<u64>)> {
+        let Terms { unit, actions, .. } = Terms::of(&self.scenario);
+        actions.into_iter().zip(&self.results.latencies).flat_map(move |(action, latencies)| {
+            [
+                (format!("{action} to 200"), &latencies.answer),
+                (format!("{action} to each {unit}"), &latencies.each_notice),
+                (format!("{action} to last {unit}"), &latencies.last_notice),
+            ]
+        })
+    }
+
     fn write_counts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Results { requests, failures, notices, mean_notice_size, elapsed, .. } = &self.results;
         let [requests, failed, resent] =
@@ -106,15 +135,7 @@ impl Report {
 
     fn write_latencies(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_latency_heading(f)?;
-        let Terms { unit, actions, .. } = Terms::of(&self.scenario);
-        for (action, latencies) in actions.iter().zip(&self.results.latencies) {
-            let rows = [
-                ("200".into(), &latencies.answer),
-                (format!("each {unit}"), &latencies.each_notice),
-                (format!("last {unit}"), &latencies.last_notice),
-            ];
-            rows.into_iter().try_for_each(|(end, times)| write_latency(f, &format!("{action} to {end}"), times))?;
-        }
+        self.latencies().try_for_each(|(name, times)| write_latency(f, &name, times))?;
         writeln!(f)
     }
 

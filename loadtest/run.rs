@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::agent::Agent;
+use crate::findings::Step;
 use crate::report::Report;
 use crate::scenario::{Activity, Scenario};
 use crate::server::{Addresses, Server, Setup};
@@ -29,7 +30,7 @@ pub fn setup(scenario: &Scenario) -> Setup {
     Setup::of(scenario.population, scenario.shards)
 }
 
-pub fn run(scenario: &Scenario, running: Option<Addresses>) -> Result<()> {
+pub fn run(scenario: &Scenario, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
     let mut server = match running {
         Some(addresses) => Server::attach(addresses)?,
         None => Server::start(&setup(scenario), None)?,
@@ -38,6 +39,7 @@ pub fn run(scenario: &Scenario, running: Option<Addresses>) -> Result<()> {
     let mut agent = server.explain(agent)?;
     let report = measure(&mut agent, scenario, MCPTT, LINGER, || server.cpu());
     let report = server.explain(report)?;
+    steps.push(report.step());
     print(&report)?;
     // The next run has another port, and would find this run's bindings beside its own.
     let logged_off = if running.is_some() { register(&mut agent, scenario.population.users(), 0) } else { Ok(()) };

@@ -92,6 +92,48 @@ fn a_mix_with_an_incident_loses_nothing() {
     assert!(counts("incident call").unwrap().eq(["1", "0", "1"]), "{output}");
 }
 
+/// Runs `command` on a scenario whose name is markup. Returns also its JSON and its HTML.
+fn report(command: &str, scenario: &str, options: &[&str]) -> ((bool, String), serde_json::Value, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let [file, json, html] =
+        ["<img src=\"x\">&.toml", "json", "html"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+    std::fs::write(&file, scenario).unwrap();
+    let outcome = mcptt_load(&[&[command, &file, "--json", &json, "--html", &html], options].concat());
+    let [json, html] = [json, html].map(|path| std::fs::read_to_string(path).expect(&outcome.1));
+    (outcome, serde_json::from_str(&json).unwrap(), html)
+}
+
+#[test]
+fn a_run_writes_its_figures_and_keeps_markup_as_text() {
+    let scenario = "[population]\ngroups = 2\ngroup_size = 4\n[call]\nrate = 100\nhold = '1ms'\ncount = 4";
+    let (outcome, json, html) = report("run", scenario, &[]);
+    assert_whole(outcome);
+    let step = &json["steps"][0];
+    assert!(json["error"].is_null() && step["rate"] == 100.0 && step["counts"]["delivered"] == 36, "{json}");
+    assert_eq!(step["latency_ms"]["set-up to each leg"]["count"], 12);
+    assert!(html.contains("&lt;img src=&quot;x&quot;&gt;&amp;.toml</h1>") && !html.contains("<img"), "{html}");
+    let (succeeded, output) = run_scenario(scenario, &["--json", "/dev/null/json"]);
+    assert!(!succeeded && output.starts_with("mcptt-load: cannot write /dev/null/json"), "{output}");
+}
+
+#[test]
+fn a_search_rises_while_the_goal_is_met_and_falls_while_it_is_not() {
+    let scenario =
+        "[[groups]]\ncount = 30\nsize = 3\n[mix]\nduration = '250ms'\nhold = '1ms'\ncalls = 12\nregroups = 4";
+    let rates = |json: &serde_json::Value| -> Vec<_> {
+        json["steps"].as_array().unwrap().iter().map(|step| step["rate"].as_f64().unwrap()).collect()
+    };
+    let ((succeeded, output), json, html) = report("search", scenario, &["--goal", "1h", "--steps", "3"]);
+    assert!(succeeded && output.contains("was 64.0 a second. No higher one was tried"), "{output}");
+    assert!(rates(&json) == [16.0, 32.0, 64.0] && json["best_rate"] == 64.0, "{json}");
+    assert_eq!(json["steps"][2]["counts"]["completed calls"], 12);
+    assert_eq!((html.matches("<svg").count(), html.matches("<circle").count()), (2, 18), "{html}");
+
+    let ((succeeded, output), json, _) = report("search", scenario, &["--goal", "0s"]);
+    assert!(!succeeded && output.contains("no rate had p99 within 0 ms"), "{output}");
+    assert!(rates(&json) == [16.0, 8.0, 4.0] && json["best_rate"].is_null() && json["error"].is_string(), "{json}");
+}
+
 #[test]
 fn prepare_overwrites_nothing() {
     let folder = tempfile::tempdir().unwrap();

@@ -6,6 +6,7 @@ mod jobs;
 mod outcome;
 mod overload;
 mod scenario;
+mod search;
 mod traffic;
 
 use anyhow::Result;
@@ -15,8 +16,10 @@ use self::crowd::Crowd;
 use self::jobs::LIFETIME;
 pub use self::outcome::{Kind, Outcome};
 pub use self::scenario::{Mix, Rates};
+pub use self::search::Search;
 use self::traffic::Traffic;
 use crate::agent::Agent;
+use crate::findings::Step;
 use crate::report::UNOPTIMISED;
 use crate::server::{Addresses, Server};
 use crate::work::registration::register;
@@ -27,6 +30,8 @@ pub struct Stage {
     pub server: Server,
     agent: Agent,
     traffic: Traffic,
+    /// One for each offer so far.
+    steps: Vec<Step>,
 }
 
 impl Stage {
@@ -40,16 +45,20 @@ impl Stage {
             }
         };
         server.explain(populated)?;
-        Ok(Self { server, agent, traffic: Traffic::new(crowd) })
+        Ok(Self { server, agent, traffic: Traffic::new(crowd), steps: Vec::new() })
     }
 
     pub fn offer(&mut self, rates: Rates) -> Result<Outcome> {
+        let (server_before, own_before) = (self.server.cpu(), cpu::own());
         let outcome = self.traffic.offer(rates, &mut self.agent, &self.server);
-        self.server.explain(outcome)
+        let outcome = self.server.explain(outcome)?;
+        let server_cpu = self.server.cpu().zip(server_before).and_then(|(after, before)| after.checked_sub(before));
+        self.steps.push(outcome.step(rates.total(), server_cpu, cpu::own().saturating_sub(own_before)));
+        Ok(outcome)
     }
 }
 
-pub fn run(mix: &Mix, running: Option<Addresses>) -> Result<()> {
+pub fn run(mix: &Mix, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
     let crowd = Crowd::new(&mix.parts);
     let [users, groups] = [crowd.users(), crowd.groups()].map(|count| HumanCount(count.into()));
     print(format_args!("{users} users in {groups} groups, over {}\n", mix.transport.name()))?;
@@ -58,16 +67,21 @@ pub fn run(mix: &Mix, running: Option<Addresses>) -> Result<()> {
     let core =
         if let Some([.., own, server]) = cores.as_deref() { Some(cpu::pin(*own).map(|()| *server)?) } else { None };
     let mut stage = Stage::new(mix, running.map_or_else(|| Server::start(&mix.setup(), core), Server::attach)?)?;
+    let played = play(mix, &mut stage);
+    *steps = stage.steps;
+    played
+}
+
+fn play(mix: &Mix, stage: &mut Stage) -> Result<()> {
     if let Some(factor) = mix.overload {
-        return overload::play(&mut stage, mix.rates, factor);
+        return overload::play(stage, mix.rates, factor);
     } else if mix.rates.duration.is_zero() {
         return Ok(());
     }
-    let before = stage.server.cpu();
     let outcome = stage.offer(mix.rates)?;
     print(&outcome)?;
-    if let Some((after, before)) = stage.server.cpu().zip(before) {
-        let cores = after.saturating_sub(before).div_duration_f64(mix.rates.duration);
+    if let Some(seconds) = stage.steps.last().and_then(|step| step.server_cpu_seconds) {
+        let cores = seconds / mix.rates.duration.as_secs_f64();
         print(format_args!("Server CPU: {cores:.2} cores{UNOPTIMISED}"))?;
     }
     outcome.verdict(|_| false)

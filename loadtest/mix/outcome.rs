@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use indicatif::HumanCount;
 
+use crate::findings::Step;
 use crate::report::{judge_faults, write_latency, write_latency_heading};
 use crate::work::results::histogram;
 
@@ -86,6 +88,19 @@ impl Outcome {
     /// The server's memory in MiB at the end of this second.
     pub fn memory(&self, second: usize) -> Option<f64> {
         Some(self.timeline.get(second.checked_sub(1)?)?.1? as f64 / f64::from(1 << 20))
+    }
+
+    pub fn step(&self, rate: f64, server_cpu: Option<Duration>, own_cpu: Duration) -> Step {
+        let mut step = Step::new(rate, self.verdict(|_| false), server_cpu, own_cpu);
+        for kind in Kind::ALL.into_iter().filter(|&kind| self.of(kind).offered > 0) {
+            let Tally { offered, refused, completed, ref latency } = *self.of(kind);
+            let counts = [("offered", offered), ("refused", refused), ("completed", completed)];
+            step.count(counts.map(|(fate, count)| (format!("{fate} {}", kind.name()), count)));
+            step.time(kind.name(), latency);
+        }
+        step.count([("retransmitted", self.retransmitted)]);
+        step.time("calls in the incident", &self.during_incident);
+        step
     }
 
     /// Fails if anything was lost, doubled or failed. A refusal fails it too, unless its kind `may_be_refused`.

@@ -17,7 +17,7 @@ use crate::server::Setup;
 
 /// Our clients do not refresh their sessions, and the call of an incident lasts to the end.
 const MAX_DURATION: Duration = Duration::from_secs(25 * 60);
-const MAX_RATE: f64 = 100_000.0;
+pub const MAX_RATE: f64 = 100_000.0;
 
 #[derive(Clone, Debug)]
 pub struct Mix {
@@ -82,6 +82,15 @@ impl Rates {
             _ => Duration::try_from_secs_f64(number as f64 / self.per_second.get(kind as usize)?).ok(),
         };
         due.filter(|&due| due < self.duration)
+    }
+
+    pub fn total(&self) -> f64 {
+        self.per_second.iter().sum()
+    }
+
+    /// The same proportions of work.
+    pub fn scaled_to(self, total: f64) -> Self {
+        Self { per_second: self.per_second.map(|rate| rate * total / self.total()), ..self }
     }
 
     pub fn with_calls(mut self, per_second: f64, duration: Duration) -> Self {

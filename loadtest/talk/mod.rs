@@ -16,6 +16,7 @@ use self::calls::Calls;
 pub use self::report::Report;
 pub use self::scenario::Talk;
 use crate::agent::Agent;
+use crate::findings::Step;
 use crate::server::{Addresses, Server};
 use crate::work::registration::register;
 use crate::{cpu, link, print};
@@ -60,10 +61,11 @@ impl Session {
     }
 }
 
-pub fn run(talk: &Talk, running: Option<Addresses>) -> Result<()> {
+pub fn run(talk: &Talk, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
     let mut server = running.map_or_else(|| Server::start(&talk.setup(), None), Server::attach)?;
     let played = Session::open(talk, &server).and_then(|mut session| {
         let report = session.talk(&server)?;
+        steps.push(report.step());
         print(&report)?;
         report.verdict().and(session.close())
     });

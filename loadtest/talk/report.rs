@@ -4,11 +4,13 @@ use std::fmt;
 use std::time::Duration;
 
 use anyhow::Result;
+use hdrhistogram::Histogram;
 use indicatif::HumanCount;
 
 use super::Talk;
 use super::air::Tally;
 use super::frame;
+use crate::findings::Step;
 use crate::report::{UNOPTIMISED, judge_faults, write_latency, write_latency_heading};
 
 pub struct Report {
@@ -27,6 +29,29 @@ impl Report {
     /// Microseconds of `cpu` for each copy that was delivered.
     pub fn per_copy(&self, cpu: Duration) -> f64 {
         cpu.as_secs_f64() * 1e6 / self.tally.delivered as f64
+    }
+
+    pub fn step(&self) -> Step {
+        let rate = f64::from(self.talk.population.groups) / frame::INTERVAL.as_secs_f64();
+        let mut step = Step::new(rate, self.verdict(), self.relay_cpu, self.own_cpu);
+        step.count([
+            ("expected", self.tally.expected),
+            ("delivered", self.tally.delivered),
+            ("missing", self.lost()),
+            ("out of order", self.tally.disordered),
+            ("unexpected", self.tally.unexpected),
+            ("floor faults", self.tally.floor_faults),
+        ]);
+        self.latencies().into_iter().for_each(|(name, times)| step.time(name, times));
+        step
+    }
+
+    fn latencies(&self) -> [(&str, &Histogram<u64>); 3] {
+        [
+            ("request to Granted", &self.tally.grant_time),
+            ("request to each Taken", &self.tally.taken_time),
+            ("talker to listener", &self.tally.delay),
+        ]
     }
 
     pub fn verdict(&self) -> Result<()> {
@@ -50,9 +75,7 @@ impl fmt::Display for Report {
         writeln!(f, "Voice     {delivered} of {expected} copies delivered ({} bytes each)", frame::SIZE)?;
         writeln!(f, "          {lost} lost, {disordered} out of order, {unexpected} unexpected\n")?;
         write_latency_heading(f)?;
-        write_latency(f, "request to Granted", &tally.grant_time)?;
-        write_latency(f, "request to each Taken", &tally.taken_time)?;
-        write_latency(f, "talker to listener", &tally.delay)?;
+        self.latencies().into_iter().try_for_each(|(name, times)| write_latency(f, name, times))?;
         write!(f, "\n\n{:<26}{:>10}{:>20}", "CPU", "total, s", "per copy, µs")?;
         for (name, cpu) in [("server", self.relay_cpu), ("generator", Some(self.own_cpu))] {
             match cpu.filter(|_| tally.delivered > 0) {

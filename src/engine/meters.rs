@@ -40,6 +40,7 @@ pub fn recorder() -> PrometheusRecorder {
         describe_gauge!("mcptt_sip_transactions", "Client and server transactions.");
         describe_gauge!("mcptt_sip_dialogs", "Dialogs.");
         describe_gauge!("mcptt_actors", "Actors.");
+        describe_counter!("mcptt_shard_inputs_total", "Inputs that actors have taken.");
         describe_gauge!("mcptt_shard_queue_depth", "Inputs that wait for an actor.");
         describe_gauge!("mcptt_shard_window_depth", "Requests that wait for room in the window of their destination.");
         describe_gauge!("mcptt_process_cpu_seconds", "CPU time that the process has used.");
@@ -80,6 +81,7 @@ pub struct Meters {
     pub fan_out_duration: Histogram,
     pub panics: Counter,
     pub turned_away: Counter,
+    pub inputs: Counter,
     counters: Vec<(Count, Counter)>,
     refusals: Vec<(u16, Counter)>,
     calls: Vec<((Kind, Fate), Counter)>,
@@ -102,6 +104,7 @@ impl Meters {
             fan_out_duration: histogram!("mcptt_fan_out_duration_seconds"),
             panics: counter!("mcptt_actor_panics_total"),
             turned_away: counter!("mcptt_overload_refusals_total"),
+            inputs: counter!("mcptt_shard_inputs_total", &shard),
             counters: always_shown.map(|count| (count, counter_of(count))).collect(),
             refusals: Vec::new(),
             calls: Vec::new(),

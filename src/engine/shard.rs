@@ -259,6 +259,7 @@ impl Shard {
         let (now, depth) = (self.endpoint.now(), self.queue.depth());
         self.pace.measure(now, self.taken, depth > 0);
         self.shared.load.publish(self.index, &self.queue, self.endpoint.unsent(), &self.pace, now);
+        self.meters.inputs.absolute(self.taken);
         let levels = Levels { depth, tables, actors: self.actors.by_kind() };
         self.meters.publish(&self.shared.recorder, self.endpoint.tally(), &levels);
     }
