@@ -125,7 +125,7 @@ impl Element {
     ) -> Result<Self, BodyError> {
         let (namespace, name) = reader.resolver().resolve_element(start.name());
         let namespace = bound(&namespace)?;
-        let is_own = root_namespace.get_or_insert_with(|| namespace.into()) == namespace;
+        let is_own = *root_namespace.get_or_insert_with(|| namespace.to_string()) == namespace;
         let namespace = if is_own { String::new() } else { namespace.into() };
         let mut element = Self { namespace, name: checked_name(name.into_inner())?, ..Self::default() };
         for (count, attribute) in start.attributes().enumerate() {
@@ -137,7 +137,8 @@ impl Element {
                 let value = legal(attribute.normalized_value(XmlVersion::Implicit1_0).map_err(BodyError::malformed)?)?;
                 let (namespace, name) = (bound(&namespace)?, checked_name(name.into_inner())?);
                 // Prefixes that are unbound, or bound alike, can hide a repeat from the reader.
-                if name == "xmlns" || element.attributes.iter().any(|known| (&*known.0, &known.1) == (namespace, &name))
+                if name == "xmlns"
+                    || element.attributes.iter().any(|known| (&*known.0, &known.1) == (&*namespace, &name))
                 {
                     return Err(BodyError::malformed(format_args!("the attribute {name} stands twice")));
                 }
@@ -189,14 +190,16 @@ impl Element {
     }
 }
 
-fn bound<'a>(namespace: &ResolveResult<'a>) -> Result<&'a str, BodyError> {
-    match namespace {
-        ResolveResult::Bound(namespace) if namespace.0.len() > MAX_NAMESPACE => {
-            Err(BodyError("a namespace is too long".into()))
-        }
-        ResolveResult::Bound(namespace) => Ok(namespace.0),
-        ResolveResult::Unbound | ResolveResult::Unknown(_) => Ok(""),
-    }
+/// The reader hands a namespace over as it was written, and the writer will escape it.
+fn bound<'a>(namespace: &ResolveResult<'a>) -> Result<Cow<'a, str>, BodyError> {
+    let ResolveResult::Bound(namespace) = namespace else { return Ok("".into()) };
+    let too_long = || BodyError("a namespace is too long".into());
+    let namespace = match namespace.0 {
+        written if written.len() > "&quot;".len() * MAX_NAMESPACE => return Err(too_long()),
+        written if written.contains('&') => legal(escape::unescape(written).map_err(BodyError::malformed)?)?,
+        written => written.into(),
+    };
+    if namespace.len() > MAX_NAMESPACE { Err(too_long()) } else { Ok(namespace) }
 }
 
 /// Names are written out again, and the reader does not check them.
@@ -359,6 +362,14 @@ mod tests {
         let copy = passed_on("text/xml", ("a", "urn:a"), document.as_bytes()).unwrap().content;
         let expected = r#"<a xmlns="urn:a"><b xmlns="urn:q" xmlns:n0="urn:q" n0:c="1&amp;"><d xmlns="urn:a">x &lt;&#10;&#10;y</d></b></a>"#;
         assert_eq!(str::from_utf8(&copy).unwrap().lines().nth(1), Some(expected));
+    }
+
+    #[test]
+    fn a_namespace_is_the_same_however_often_it_is_copied() {
+        let copy = |document: &[u8]| passed_on("text/xml", ("a", "urn:a"), document).unwrap().content;
+        let first = copy(format!("<a><b xmlns='urn:q?x&amp;y{}'/></a>", "\n".repeat(100)).as_bytes());
+        assert!(str::from_utf8(&first).unwrap().contains(r#"<b xmlns="urn:q?x&amp;y&#10;"#));
+        assert_eq!(copy(&first), first);
     }
 
     #[test]
