@@ -16,6 +16,7 @@ mod directory;
 mod engine;
 mod identity;
 mod lanes;
+mod lapsing;
 mod mcptt;
 mod media;
 mod sip;

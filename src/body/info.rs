@@ -210,6 +210,12 @@ fn read_once<V: Value>(field: &mut Option<V>, element: &Element) -> Result<bool,
     Ok(true)
 }
 
+/// What [`Info`] leaves out. A client that has no token yet may send the element empty.
+pub fn access_token(document: &[u8]) -> Result<Option<String>, BodyError> {
+    let root = Element::parse(document, ROOT.0)?;
+    Ok(root.descendant("mcptt-access-token").map(Element::value).filter(|token| !token.is_empty()).map(Into::into))
+}
+
 impl Info {
     pub fn parse(document: &[u8]) -> Result<Self, BodyError> {
         let mut info = Self::default();

@@ -1,22 +1,27 @@
 //! The keys of the settings file, with their defaults. docs/settings.md gives the reasons.
 
+use std::hash::Hash;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
+use super::access::{Algorithms, Authorisation, CertificateName, TlsTable};
 use super::media::Media;
 use super::values::{
     Domain, HttpAddress, Listeners, Network, NextHop, NextHops, ResourcePriority, Shards, Span, positive,
 };
 use crate::directory::Right;
 use crate::identity::Identity;
+use crate::lapsing::Throttle;
 use crate::mcptt::{Function, MutualAid, System};
+use crate::sip::digest::Algorithm;
 use crate::sip::{Listener, Transport};
-use crate::transport::StreamLimits;
+use crate::transport::{Seats, StreamLimits, Tls};
 
 /// Declares a table whose every key has a default.
 macro_rules! table {
@@ -37,6 +42,12 @@ macro_rules! table {
 pub(super) use table;
 
 pub const DAY: u64 = 24 * 3600 * 1000;
+/// The seconds' worth of its rate that a source may send at once.
+const BURST_SECONDS: u32 = 10;
+/// The sources whose rates are kept track of.
+const MAX_SOURCES: usize = 1 << 20;
+/// A TLS handshake takes about as long as this many requests.
+const HANDSHAKE_COST: u32 = 10;
 const LOOPBACK: [u8; 4] = [127, 0, 0, 1];
 
 table!(Settings {
@@ -46,6 +57,7 @@ table!(Settings {
     directory: Vec<PathBuf> = Vec::new(),
     identities: Spanned<IdentitiesTable> = Spanned::new(0..0, IdentitiesTable::default()),
     sip: Sip = Sip::default(),
+    tls: TlsTable = TlsTable::default(),
     http: Http = Http::default(),
     authorisation: Authorisation = Authorisation::default(),
     users: Users = Users::default(),
@@ -68,18 +80,16 @@ table!(IdentitiesTable {
 });
 
 table!(Sip {
-    listen: Listeners = Listeners([Transport::Udp, Transport::Tcp].map(|transport| Listener { transport, address: (LOOPBACK, 5060).into() }).into()),
+    listen: Listeners = Listeners([Transport::Udp, Transport::Tcp].map(|transport| Listener { transport, address: (LOOPBACK, 5060).into() }).into(), 0),
     trusted: Vec<Network> = Vec::new(),
+    // Older clients look no further than the first challenge.
+    digest: Algorithms = Algorithms(vec![Algorithm::Md5, Algorithm::Sha256]),
     advertise: Option<Domain> = None,
     window: NonZeroU32 = NonZeroU32::new(128).expect("it is not zero"),
     window_hold: Span<1, 500> = Span(Duration::from_millis(10)),
 });
 
 table!(Http { listen: HttpAddress = HttpAddress((LOOPBACK, 9090).into()) });
-
-table!(Authorisation {
-    mode: Spanned<Mode> = Spanned::new(0..0, Mode::Directory),
-});
 
 table!(Users {
     max_affiliations: NonZeroU16 = NonZeroU16::new(256).expect("it is not zero"),
@@ -135,15 +145,15 @@ table!(
         connections: usize = 100_000,
         #[serde(deserialize_with = "positive")]
         message_size: usize = 8 << 20,
+        message_time: Span<10, DAY> = Span(Duration::from_secs(64)),
+        // A client may be reachable on its connection alone, and stay silent for the longest registration.
+        idle_time: Span<10, { 366 * DAY }> = Span(Duration::from_millis(7 * DAY)),
+        #[serde(deserialize_with = "positive")]
+        source_connections: usize = 10_000,
+        #[serde(deserialize_with = "positive")]
+        source_rate: usize = 2000,
     }
 );
-
-#[derive(Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    Directory,
-    Token,
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -152,6 +162,7 @@ pub struct PartnerTable {
     #[serde(default)]
     pub address: NextHops,
     pub gateway: Option<NextHop>,
+    pub certificate_name: Option<Spanned<CertificateName>>,
     pub probe_interval: Option<Span<100, DAY>>,
     #[serde(default)]
     pub identities: IdentitiesTable,
@@ -186,12 +197,8 @@ impl Settings {
     pub fn check(&self) -> Result<(), (usize, String)> {
         if let Some(cluster) = &self.cluster {
             return Err((cluster.span().start, "this release runs as one node; remove [cluster]".into()));
-        } else if *self.authorisation.mode.get_ref() == Mode::Token {
-            return Err((
-                self.authorisation.mode.span().start,
-                "this release checks no tokens; use \"directory\"".into(),
-            ));
         }
+        self.check_access().map_err(|(offset, cause)| (offset, cause.into()))?;
         let priorities = self.resource_priorities();
         if (0..3).any(|position| priorities[position].eq_ignore_ascii_case(&priorities[(position + 1) % 3])) {
             return Err((0, "the three resource priorities must differ".into()));
@@ -233,8 +240,15 @@ impl Settings {
 }
 
 impl Limits {
-    /// One shard's share.
-    pub(crate) fn streams(&self, shards: usize) -> StreamLimits {
-        StreamLimits { connections: self.connections.div_ceil(shards), message_size: self.message_size }
+    pub(crate) fn streams(&self, tls: Option<Arc<Tls>>) -> StreamLimits {
+        let seats = Seats::new(self.connections, self.source_connections, self.throttle(HANDSHAKE_COST)).into();
+        let (message_time, idle_time) = (self.message_time.0, self.idle_time.0);
+        StreamLimits { seats, message_size: self.message_size, message_time, idle_time, tls }
+    }
+
+    /// Holds each source to its rate of something that counts as `cost` requests.
+    pub(super) fn throttle<K: Eq + Hash>(&self, cost: u32) -> Throttle<K> {
+        let rate = u32::try_from(self.source_rate).unwrap_or(u32::MAX);
+        Throttle::new(rate.saturating_mul(BURST_SECONDS) / cost, Duration::from_secs(cost.into()) / rate, MAX_SOURCES)
     }
 }

@@ -1,7 +1,9 @@
 //! Settings, checked and joined with the directory that they name.
 
+mod access;
 mod file;
 mod media;
+mod renewal;
 mod service;
 mod values;
 
@@ -12,7 +14,7 @@ use std::time::Duration;
 
 pub use file::Limits;
 use file::{IdentitiesTable, PartnerTable, Settings};
-use toml::Spanned;
+use renewal::Renewal;
 pub(crate) use values::Domain;
 use values::NextHop;
 
@@ -67,6 +69,7 @@ pub struct Config {
     /// Only a settings file has a folder for it to be relative to.
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) warnings: Vec<Problem>,
+    pub(crate) renewals: Vec<Renewal>,
 }
 
 impl Config {
@@ -75,7 +78,7 @@ impl Config {
         let path = path.as_ref();
         let source = Source::read(path).map_err(one)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        let config = Self::build(&source, |builder, file| builder.read(&folder.join(file)))?;
+        let config = Self::build(&source, folder, |builder, file| builder.read(&folder.join(file)))?;
         Ok(Self { data_dir: config.data_dir.as_ref().map(|data| folder.join(data)), ..config })
     }
 
@@ -87,16 +90,16 @@ impl Config {
     /// Takes each file as a name and a text.
     pub(crate) fn from_texts(settings: (&str, &str), directory: &[(&str, &str)]) -> Result<Self, ConfigError> {
         let source = |(name, text): (&str, &str)| Source { path: name.into(), text: text.into() };
-        let config = Self::build(&source(settings), |builder, file| {
+        let config = Self::build(&source(settings), Path::new(""), |builder, file| {
             directory.iter().filter(|(name, _)| Path::new(name) == file).for_each(|&named| builder.add(source(named)));
         })?;
         Ok(Self { data_dir: None, ..config })
     }
 
-    fn build(source: &Source, mut read: impl FnMut(&mut Builder, &Path)) -> Result<Self, ConfigError> {
+    fn build(source: &Source, folder: &Path, mut read: impl FnMut(&mut Builder, &Path)) -> Result<Self, ConfigError> {
         let mut settings: Settings = source.toml().map_err(one)?;
         settings.check().map_err(|(offset, cause)| one(source.problem_at(offset, cause)))?;
-        let partners: Vec<_> = settings.partner.iter().map(Spanned::get_ref).map(partner).collect();
+        let partners: Vec<_> = settings.partner.iter().map(|table| partner(table.get_ref(), &settings)).collect();
         let mut builder = Builder::default();
         settings.directory.iter().for_each(|file| read(&mut builder, file));
         let is_partners = |id: &Identity| partners.iter().any(|partner| id.is_in(&partner.domain));
@@ -109,6 +112,9 @@ impl Config {
             let cause = "no file under `directory` defines a user, so nobody can register";
             warnings.push(Problem::in_file(&source.path, cause));
         }
+        warnings.extend(settings.access_warnings(&directory).iter().map(|cause| Problem::in_file(&source.path, cause)));
+        let mut renewals = Vec::new();
+        let (access, tls) = access::load(&settings, folder, &mut renewals).map_err(one)?;
         let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS));
         let shards = settings.shards.map_or_else(cores, |shards| shards.0);
         let tuning = Tuning {
@@ -131,10 +137,9 @@ impl Config {
         let policy = policy(&settings, &directory, shards);
         let (identities, trusted) =
             (identities(settings.identities.get_ref(), domain), sip.trusted.iter().map(|network| network.0).collect());
-        let service = Service { domain: domain.clone(), identities, trusted, partners, directory, policy };
-        let (streams, http, data_dir) =
-            (limits.streams(shards), settings.http.listen.0, Some(settings.data_dir.clone()));
-        Ok(Self { service, shards, tuning, limits: *limits, streams, http, data_dir, warnings })
+        let service = Service { domain: domain.clone(), identities, trusted, access, partners, directory, policy };
+        let (streams, http, data_dir) = (limits.streams(tls), settings.http.listen.0, Some(settings.data_dir.clone()));
+        Ok(Self { service, shards, tuning, limits: *limits, streams, http, data_dir, warnings, renewals })
     }
 }
 
@@ -175,7 +180,7 @@ fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
     }
 }
 
-fn partner(table: &PartnerTable) -> Partner {
+fn partner(table: &PartnerTable, settings: &Settings) -> Partner {
     let (domain, gateway) = (table.domain.0.clone(), table.gateway.as_ref());
     let site = |address: Option<&NextHop>, next| {
         let way: Vec<_> = gateway.into_iter().chain(address).collect();
@@ -202,6 +207,7 @@ fn partner(table: &PartnerTable) -> Partner {
         mutual_aid: table.mutual_aid,
         hosts_private_calls: table.hosts_private_calls,
         sources,
+        certificate: table.certificate_name.as_ref().and_then(|name| settings.known_name(name)),
     }
 }
 

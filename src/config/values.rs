@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use toml::Spanned;
 
 use crate::sip::{Hop, Host, Listener, MAX_SHARDS, Transport, Uri};
 
@@ -44,28 +45,27 @@ impl TryFrom<i64> for Shards {
     }
 }
 
+/// With their offset in the file.
 #[derive(Deserialize)]
-#[serde(try_from = "Vec<String>")]
-pub struct Listeners(pub Vec<Listener>);
+#[serde(try_from = "Spanned<Vec<String>>")]
+pub struct Listeners(pub Vec<Listener>, pub usize);
 
-impl TryFrom<Vec<String>> for Listeners {
+impl TryFrom<Spanned<Vec<String>>> for Listeners {
     type Error = String;
 
-    fn try_from(texts: Vec<String>) -> Result<Self, String> {
+    fn try_from(texts: Spanned<Vec<String>>) -> Result<Self, String> {
+        let (offset, texts) = (texts.span().start, texts.into_inner());
         if !(1..=MAX_LISTENERS).contains(&texts.len()) {
             return Err(format!("there may be 1 to {MAX_LISTENERS} listeners"));
         }
         let listener = |text: &String| {
             let (transport, address) = text.split_once(':').unwrap_or_default();
             match (Transport::parse(transport), address.parse()) {
-                (Some(transport), Ok(address)) if transport != Transport::Tls => Ok(Listener { transport, address }),
-                _ if transport.eq_ignore_ascii_case("tls") => {
-                    Err(format!("{text:?} cannot be served: this release has no TLS; listen on udp: or tcp:"))
-                }
+                (Some(transport), Ok(address)) => Ok(Listener { transport, address }),
                 _ => Err(format!("{text:?} is not a listener, such as udp:127.0.0.1:5060 or tcp:[::1]:5060")),
             }
         };
-        texts.iter().map(listener).collect::<Result<_, _>>().map(Self)
+        Ok(Self(texts.iter().map(listener).collect::<Result<_, _>>()?, offset))
     }
 }
 
@@ -106,10 +106,9 @@ impl TryFrom<String> for NextHop {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let uri = Uri::parse(&text)
-            .filter(|uri| Hop::to(uri).host != Host::Unreachable && Hop::to(uri).transport != Some(Transport::Tls));
+        let uri = Uri::parse(&text).filter(|uri| Hop::to(uri).host != Host::Unreachable);
         let uri = uri.ok_or_else(|| {
-            format!("{text:?} is not a sip: URI for UDP or TCP, such as sip:192.0.2.1:5060;transport=udp")
+            format!("{text:?} is not a sip: URI for UDP, TCP or TLS, such as sip:192.0.2.1:5060;transport=udp")
         })?;
         Ok(Self { hop: Hop::to(&uri), route: crate::sip::loose_route(&text, &uri) })
     }
@@ -165,9 +164,8 @@ impl TryFrom<String> for ResourcePriority {
 }
 
 /// A time of `MIN` to `MAX` milliseconds.
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "String")]
-#[derive(Clone, Copy, Debug)]
 pub struct Span<const MIN: u64, const MAX: u64>(pub Duration);
 
 impl<const MIN: u64, const MAX: u64> TryFrom<String> for Span<MIN, MAX> {

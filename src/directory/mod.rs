@@ -84,6 +84,12 @@ impl Directory {
         self.groups.contains_key(id)
     }
 
+    /// The first by name of the users that pass `test`, and how many do.
+    pub fn users_where(&self, test: impl Fn(&UserProfile) -> bool) -> Option<(Identity, usize)> {
+        let found: Vec<_> = self.users.iter().filter(|user| test(user)).map(|user| user.id.clone()).collect();
+        Some((found.iter().min()?.clone(), found.len()))
+    }
+
     pub fn user_count(&self) -> usize {
         self.users.len()
     }

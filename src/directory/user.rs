@@ -95,6 +95,13 @@ pub struct UserProfile {
     pub participant_type: Option<Arc<str>>,
 }
 
+impl UserProfile {
+    /// Whether its password is its name, as in the sample. Everyone knows those, so they work from loopback alone.
+    pub fn has_sample_password(&self) -> bool {
+        matches!(&self.secret, Some(Secret::Password(password)) if password.eq_ignore_ascii_case(self.id.uri().user))
+    }
+}
+
 /// A user as a file gives it.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -163,7 +170,7 @@ impl UserEntry {
     }
 }
 
-/// A password, or `md5:` and the digest hash of one. An empty password is none. Errors never quote it.
+/// A password, or `md5:` or `sha256:` and the digest hash of one. An empty password is none. Errors never quote it.
 #[derive(Debug)]
 pub(super) struct Password(Option<Secret>);
 
@@ -171,13 +178,18 @@ impl std::str::FromStr for Password {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match check_encoding(text).map_err(|cause| format!("the password {cause}"))?.strip_prefix("md5:") {
-            Some(hash) if hash.len() == 32 && hash.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-                Ok(Self(Some(Secret::Md5(hash.to_ascii_lowercase().into()))))
-            }
-            Some(_) => Err("a password that starts with md5: must go on with 32 hexadecimal digits".into()),
-            None if text.contains('\n') => Err("the password has a line break in it; is a quote left open?".into()),
-            None => Ok(Self((!text.is_empty()).then(|| Secret::Password(text.into())))),
+        let hash = |kind: &str, hash: &str, digits: usize| {
+            let is_hash = hash.len() == digits && hash.bytes().all(|byte| byte.is_ascii_hexdigit());
+            let hash = is_hash.then(|| hash.to_ascii_lowercase().into());
+            hash.ok_or_else(|| {
+                format!("a password that starts with {kind}: must go on with {digits} hexadecimal digits")
+            })
+        };
+        match check_encoding(text).map_err(|cause| format!("the password {cause}"))?.split_once(':') {
+            Some((kind @ "md5", rest)) => Ok(Self(Some(Secret::Md5(hash(kind, rest, 32)?)))),
+            Some((kind @ "sha256", rest)) => Ok(Self(Some(Secret::Sha256(hash(kind, rest, 64)?)))),
+            _ if text.contains('\n') => Err("the password has a line break in it; is a quote left open?".into()),
+            _ => Ok(Self((!text.is_empty()).then(|| Secret::Password(text.into())))),
         }
     }
 }

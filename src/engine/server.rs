@@ -131,6 +131,7 @@ impl Server {
         let range = config.service.policy.media.range.clone();
         let action = format!("listen for media on ports {} to {}", range.start(), range.end());
         let media = BoundRelays::bind(&mut config.service.policy.media).map_err(failed_to(action))?;
+        config.renewals.drain(..).try_for_each(|renewal| renewal.start()).map_err(failed_to("start a thread"))?;
         let mut keys = [[0; 32]; 2];
         getrandom::fill(keys.as_flattened_mut())
             .map_err(|error| failed_to("get random numbers")(io::Error::other(error.to_string())))?;
@@ -203,7 +204,7 @@ fn start_shards(
 ) -> Vec<Arbiter> {
     let arbiters = (0..=u8::MAX).zip(ends).map(|(index, (bound, parcels))| {
         let (arbiter, Health { shared, inboxes }, relays) = (Arbiter::new(), health.clone(), relays.clone());
-        arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone()) {
+        arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone(), shared.clone()) {
             Ok(sockets) => {
                 let stage = Stage::new(Shard::new(shared, index, seed, clock.now()));
                 actix::spawn(Pump { stage, sockets, relays, clock, inboxes, parcels, start: Start::default() }.run());
@@ -229,6 +230,16 @@ fn resume(mut store: Box<dyn Store>, health: &Health, clock: Clock) -> io::Resul
         std::thread::Builder::new().name("mcpttd-store".into()).spawn(move || writer.run(&mut *store, wake))?;
     health.inboxes.iter().for_each(|inbox| drop(inbox.parcels.send(Parcel::Open)));
     Ok(thread)
+}
+
+impl transport::Peers for Shared {
+    fn is_stranger(&self, address: std::net::IpAddr) -> bool {
+        self.service.is_stranger(address)
+    }
+
+    fn name_at(&self, address: SocketAddr) -> Option<Arc<str>> {
+        self.service.name_at(address)
+    }
 }
 
 async fn keep_up(shared: Arc<Shared>) {

@@ -16,6 +16,7 @@ pub mod render;
 mod request;
 mod service;
 mod session;
+pub mod token;
 mod user;
 mod warning;
 
@@ -26,7 +27,8 @@ pub use machine::{ActorKey, Asker, Context, Cookie, Effect, Input, Link, Machine
 pub use regroup::Notice;
 pub use request::{Request, Watch};
 pub use service::{
-    AdHocPolicy, CallPolicy, Function, Identities, MutualAid, Partner, Policy, PrivatePolicy, Service, Source, System,
+    Access, AdHocPolicy, CallPolicy, Function, Identities, MutualAid, Partner, Policy, PrivatePolicy, Service, Source,
+    System,
 };
 
 /// The machine that `key` starts as. Only a user of the directory has one.

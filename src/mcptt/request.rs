@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::call::Payload;
-use super::{ActorKey, Function, System};
+use super::{ActorKey, Answer, Function, System};
 use crate::body::alias::AliasDocument;
 use crate::body::presence::Presence;
 use crate::body::regroup::RegroupBody;
@@ -99,7 +99,10 @@ pub enum UserRequest {
 
 #[derive(Debug)]
 pub struct Registration {
+    pub public_identity: Identity,
     pub is_third_party: bool,
+    /// Whether it may add a device. In token mode that takes a token.
+    pub authorises: bool,
     /// None at all asks only what is registered.
     pub bindings: Vec<Binding>,
     pub removes_all: bool,
@@ -107,6 +110,19 @@ pub struct Registration {
     pub order: (u64, u32),
     /// Path lines for the response to repeat (RFC 3327).
     pub path: Vec<Box<str>>,
+}
+
+impl Registration {
+    /// Ends every binding of a public identity.
+    pub fn removal(public_identity: Identity) -> Self {
+        let (bindings, order, path) = Default::default();
+        Self { public_identity, is_third_party: true, authorises: false, bindings, removes_all: true, order, path }
+    }
+
+    /// The Expires of its 200.
+    pub fn granted(&self) -> Option<u32> {
+        self.bindings.first().map(|binding| binding.seconds).or(self.removes_all.then_some(0))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -120,6 +136,16 @@ pub struct Binding {
     pub boot: Option<u64>,
     pub target: Target,
     pub seconds: u32,
+}
+
+impl Binding {
+    /// Names in a 200 a Contact that is registered, though no token has made a device of it.
+    pub fn list_in(&self, answer: Answer) -> Answer {
+        match self.seconds {
+            0 => answer,
+            seconds => answer.header("Contact", &*format!("<{}>;expires={seconds}", self.contact)),
+        }
+    }
 }
 
 /// What RFC 3903 adds to a body.

@@ -1,6 +1,6 @@
 //! What every procedure may know: this system, its partners, its directory and its policy.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
@@ -8,9 +8,12 @@ use ipnet::IpNet;
 
 use super::call::media::MediaPolicy;
 use super::call::{Kind, ResourcePriorities};
+use super::token::Tokens;
 use crate::directory::{Directory, Rights};
 use crate::identity::Identity;
-use crate::sip::{Flow, Hop, Site, Token};
+use crate::lapsing::Throttle;
+use crate::sip::digest::Algorithm;
+use crate::sip::{Flow, Hop, Host, KnownName, Site, Token};
 
 /// The roles that have a public service identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +83,8 @@ pub struct Partner {
     pub hosts_private_calls: bool,
     /// Where its requests come from: its addresses, and its gateway.
     pub sources: Vec<Source>,
+    /// The name that its certificate has. With one, its address proves nothing.
+    pub certificate: Option<(KnownName, Arc<str>)>,
 }
 
 #[derive(Debug)]
@@ -89,11 +94,34 @@ pub struct Source {
     pub addresses: RwLock<Vec<IpAddr>>,
 }
 
-impl Partner {
-    pub fn is_at(&self, address: IpAddr, port: Option<u16>) -> bool {
-        let mut sources = self.sources.iter().filter(|source| port.is_none_or(|port| port == source.hop.port));
-        sources.any(|source| source.addresses.read().unwrap_or_else(PoisonError::into_inner).contains(&address))
+impl Source {
+    fn is_at(&self, address: IpAddr, port: Option<u16>) -> bool {
+        port.is_none_or(|port| port == self.hop.port)
+            && self.addresses.read().unwrap_or_else(PoisonError::into_inner).contains(&address)
     }
+}
+
+impl Partner {
+    /// Whether it is at the other end of `flow`.
+    pub fn is_on(&self, flow: &Flow, port: Option<u16>) -> bool {
+        match self.certificate {
+            Some((name, _)) => flow.certified() == Some(name),
+            None => self.sources.iter().any(|source| source.is_at(flow.remote.ip(), port)),
+        }
+    }
+}
+
+/// How those prove themselves whose address does not.
+#[derive(Debug)]
+pub struct Access {
+    /// The names in the certificates of cores.
+    pub cores: Vec<KnownName>,
+    /// For digest, in the order in which they are offered.
+    pub algorithms: Vec<Algorithm>,
+    /// The new requests of each address, by connection and by datagram.
+    pub strangers: Throttle<(IpAddr, bool)>,
+    /// Set in token mode.
+    pub tokens: Option<Tokens>,
 }
 
 /// What the standard leaves to the operator.
@@ -150,6 +178,7 @@ pub struct Service {
     pub domain: String,
     pub identities: Identities,
     pub trusted: Vec<IpNet>,
+    pub access: Access,
     pub partners: Vec<Partner>,
     pub directory: Directory,
     pub policy: Policy,
@@ -199,7 +228,28 @@ impl Service {
     }
 
     pub fn is_core(&self, flow: &Flow) -> bool {
-        self.trusted.iter().any(|network| network.contains(&flow.remote.ip()))
+        self.is_trusted(flow.remote.ip()) || flow.certified().is_some_and(|name| self.access.cores.contains(&name))
+    }
+
+    pub fn is_trusted(&self, address: IpAddr) -> bool {
+        self.trusted.iter().any(|network| network.contains(&address))
+    }
+
+    /// Whether the settings give `address` to neither a core nor a partner.
+    pub fn is_stranger(&self, address: IpAddr) -> bool {
+        let mut sources = self.partners.iter().flat_map(|partner| &partner.sources);
+        !self.is_trusted(address) && !sources.any(|source| source.is_at(address, None))
+    }
+
+    /// The name that the certificate of a partner at `address` must have, even where a dialog gives only the address.
+    pub fn name_at(&self, address: SocketAddr) -> Option<Arc<str>> {
+        self.partners.iter().find_map(|partner| {
+            let source = partner.sources.iter().find(|source| source.is_at(address.ip(), Some(address.port())))?;
+            match (&partner.certificate, &source.hop.host) {
+                (Some((_, name)), _) | (None, Host::Name(name)) => Some(name.clone()),
+                (None, _) => None,
+            }
+        })
     }
 
     /// One list for each system that serves any of `ids`.

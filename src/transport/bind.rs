@@ -14,7 +14,7 @@ const BACKLOG: i32 = 4096;
 
 pub enum Bound {
     Udp(UdpSocket),
-    Tcp(TcpListener),
+    Stream(Transport, TcpListener),
 }
 
 /// One socket for each shard. A port of 0 in `listener` becomes the port that was chosen.
@@ -28,7 +28,7 @@ pub fn bind(listener: &mut Listener, shards: usize) -> io::Result<Vec<Bound>> {
             (0..shards).map(|_| Ok(Bound::Udp(open(listener, true)?.into()))).collect()
         }
         Transport::Udp => (0..shards).map(|_| Ok(Bound::Udp(first.try_clone()?.into()))).collect(),
-        Transport::Tcp | Transport::Tls => (0..shards).map(|_| Ok(Bound::Tcp(first.try_clone()?.into()))).collect(),
+        transport => (0..shards).map(|_| Ok(Bound::Stream(transport, first.try_clone()?.into()))).collect(),
     }
 }
 

@@ -9,18 +9,22 @@ mod batch_portable;
 mod bind;
 mod connection;
 mod departure;
+mod limits;
 mod media;
 mod tcp;
+mod tls;
 mod udp;
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::task::Context;
 
 pub use bind::{Bound, bind, raise_file_limit, source_address};
+pub use limits::{Peers, Seats, StreamLimits};
 pub use media::{MediaReader, MediaWriter, Sets, bind_media};
-pub use tcp::StreamLimits;
 use tcp::Streams;
+pub use tls::{Tls, TlsFiles, authorities, provider, system_authorities};
 use udp::Datagrams;
 
 use crate::sip::{Flow, Frame, Outbox, TransactionId};
@@ -42,12 +46,12 @@ pub struct Sockets {
 
 impl Sockets {
     /// `bound` has one socket for each listener. Call this on the shard's own thread.
-    pub fn open(shard: u8, bound: Vec<Bound>, limits: StreamLimits) -> io::Result<Self> {
-        let (mut datagrams, streams) = (Datagrams::default(), Streams::new(shard, limits));
+    pub fn open(shard: u8, bound: Vec<Bound>, limits: StreamLimits, peers: Arc<dyn Peers>) -> io::Result<Self> {
+        let (mut datagrams, streams) = (Datagrams::default(), Streams::new(shard, limits, peers));
         for (listener, socket) in (0..=u8::MAX).zip(bound) {
             match socket {
                 Bound::Udp(socket) => datagrams.add(listener, socket)?,
-                Bound::Tcp(socket) => streams.listen(listener, socket)?,
+                Bound::Stream(transport, socket) => streams.listen(listener, transport, socket)?,
             }
         }
         Ok(Self { datagrams, streams, is_flooded: false })
@@ -72,10 +76,10 @@ impl Sockets {
         failures
     }
 
-    /// Queues the messages that go by TCP.
+    /// Queues the messages that go by TCP or TLS.
     pub fn write(&mut self, outbox: &Outbox) -> Failures {
         let packets = outbox.packets.iter().filter(|packet| packet.flow.transport.is_reliable());
-        let failed = packets.filter(|packet| !self.streams.write(packet, &outbox.bytes[packet.range.clone()]));
+        let failed = packets.filter(|packet| !self.streams.write(outbox, packet));
         failed.map(|packet| packet.transaction).collect()
     }
 }

@@ -1,40 +1,50 @@
-//! The TCP connections of a shard: those that it accepted, and those that it opened.
+//! The TCP and TLS connections of a shard: those that it accepted, and those that it opened.
 
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
-use super::Arrival;
 use super::connection::Connection;
-use crate::sip::{ConnectionId, Flow, Packet, Transport};
+use super::limits::{Pool, Seat};
+use super::{Arrival, Peers, StreamLimits};
+use crate::sip::{ConnectionId, Flow, Outbox, Packet, Transport};
 
 /// Frames that may wait for the shard. When there are this many, connections are not read.
 const MAX_ARRIVALS: usize = 1024;
 const ARRIVALS_PER_TURN: usize = 256;
 /// A firewall may swallow the attempt, and a large request must then still have time to go by UDP.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// For one that we begin: a request that waits for it may have another address to try.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const KEEPALIVE: Duration = Duration::from_secs(120);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Debug)]
-pub struct StreamLimits {
-    pub connections: usize,
-    pub message_size: usize,
-}
+/// An address, and for TLS the name that was asked of it.
+type Destination = (SocketAddr, Option<Arc<str>>);
 
 struct Table {
     shard: u8,
     limits: StreamLimits,
+    peers: Arc<dyn Peers>,
+    pool: Pool,
     next_serial: Cell<u32>,
     by_serial: RefCell<HashMap<u32, Rc<Connection>>>,
-    by_remote: RefCell<HashMap<SocketAddr, Rc<Connection>>>,
+    /// A TLS connection that we accepted is not here: it has not proved that it is whom its address leads to.
+    by_destination: RefCell<HashMap<Destination, Rc<Connection>>>,
     arrivals: mpsc::Sender<Arrival>,
+    warned: Cell<Option<Instant>>,
 }
 
 pub struct Streams {
@@ -44,27 +54,22 @@ pub struct Streams {
 }
 
 impl Streams {
-    pub fn new(shard: u8, limits: StreamLimits) -> Self {
+    pub fn new(shard: u8, limits: StreamLimits, peers: Arc<dyn Peers>) -> Self {
         let (sender, arrivals) = mpsc::channel(MAX_ARRIVALS);
-        let (next_serial, by_serial, by_remote) = Default::default();
-        Self {
-            table: Rc::new(Table { shard, limits, next_serial, by_serial, by_remote, arrivals: sender }),
-            arrivals,
-            taken: Vec::new(),
-        }
+        let (pool, next_serial, by_serial, by_destination, warned) = Default::default();
+        let table =
+            Table { shard, limits, peers, pool, next_serial, by_serial, by_destination, arrivals: sender, warned };
+        Self { table: table.into(), arrivals, taken: Vec::new() }
     }
 
-    pub fn listen(&self, listener: u8, socket: std::net::TcpListener) -> io::Result<()> {
+    pub fn listen(&self, listener: u8, transport: Transport, socket: std::net::TcpListener) -> io::Result<()> {
         let (socket, table) = (TcpListener::from_std(socket)?, self.table.clone());
         tokio::task::spawn_local(async move {
             loop {
                 match socket.accept().await.and_then(|(stream, remote)| Ok((stream.local_addr()?.ip(), stream, remote)))
                 {
                     Ok((local, stream, remote)) => {
-                        table.open(
-                            Flow { transport: Transport::Tcp, listener, local, remote, connection: None },
-                            Some(stream),
-                        );
+                        table.open(Flow { transport, listener, local, remote, connection: None }, None, Some(stream));
                     }
                     Err(error) => {
                         tracing::warn!(%error, "a connection was not accepted");
@@ -83,7 +88,7 @@ impl Streams {
     }
 
     /// Returns whether the message was queued.
-    pub fn write(&self, packet: &Packet, bytes: &[u8]) -> bool {
+    pub fn write(&self, outbox: &Outbox, packet: &Packet) -> bool {
         let (table, flow) = (&self.table, packet.flow);
         let known = flow.connection.and_then(|id| table.by_serial.borrow().get(&id.serial).cloned());
         let connection = match known {
@@ -91,46 +96,106 @@ impl Streams {
             // The transaction knows where else its peer can be reached.
             None if flow.connection.is_some() && packet.transaction.is_some() => None,
             None => {
-                let open = table.by_remote.borrow().get(&flow.remote).cloned();
-                open.or_else(|| table.open(flow, None))
+                let name = (flow.transport == Transport::Tls).then(|| {
+                    let name = table.peers.name_at(flow.remote).or_else(|| outbox.host_of(packet).cloned());
+                    name.unwrap_or_else(|| flow.remote.ip().to_string().into())
+                });
+                let destination = (flow.remote, name);
+                let open = table.by_destination.borrow().get(&destination).cloned();
+                open.or_else(|| table.open(flow, destination.1, None))
             }
         };
-        connection.is_some_and(|connection| connection.queue(bytes, packet.transaction))
+        connection.is_some_and(|connection| connection.queue(&outbox.bytes[packet.range.clone()], packet.transaction))
     }
 }
 
 impl Table {
-    /// Serves `stream`, or else a new connection along `flow`.
-    fn open(self: &Rc<Self>, flow: Flow, stream: Option<TcpStream>) -> Option<Rc<Connection>> {
-        if self.by_serial.borrow().len() >= self.limits.connections {
-            tracing::debug!(peer = %flow.remote, "too many connections");
-            return None;
-        }
+    /// Serves `stream`, or else a new connection along `flow`, whose far end must prove `name`.
+    fn open(self: &Rc<Self>, flow: Flow, name: Option<Arc<str>>, stream: Option<TcpStream>) -> Option<Rc<Connection>> {
+        let (stranger, is_secure) = (
+            Some(flow.remote.ip()).filter(|&address| self.peers.is_stranger(address)),
+            flow.transport == Transport::Tls,
+        );
+        let seat = self.limits.seats.take(stranger, is_secure);
+        let seat = seat.map_err(|limit| self.warn(&flow, format_args!("{limit} is reached"))).ok()?;
         let serial = self.next_serial.replace(self.next_serial.get().wrapping_add(1));
-        let flow = Flow { connection: Some(ConnectionId { shard: self.shard, serial, certified: None }), ..flow };
-        let connection = Rc::new(Connection::new(flow));
+        let connection = Rc::new(Connection::new(stranger.is_some(), &self.pool));
         self.by_serial.borrow_mut().insert(serial, connection.clone());
-        self.by_remote.borrow_mut().insert(flow.remote, connection.clone());
-        tokio::task::spawn_local(self.clone().serve(serial, connection.clone(), stream));
+        if !is_secure || name.is_some() {
+            self.by_destination.borrow_mut().insert((flow.remote, name.clone()), connection.clone());
+        }
+        let opened = Opened { table: self.clone(), connection: connection.clone(), serial, flow, name };
+        tokio::task::spawn_local(opened.run(stream, seat));
         Some(connection)
     }
 
-    async fn serve(self: Rc<Self>, serial: u32, connection: Rc<Connection>, stream: Option<TcpStream>) {
-        let remote = connection.flow.remote;
-        let served = async {
-            let stream = if let Some(stream) = stream { stream } else { connect(&connection.flow).await? };
-            connection.serve(stream, self.limits.message_size, &self.arrivals).await
-        };
-        if let Err(error) = served.await {
-            tracing::debug!(%error, peer = %remote, "a connection failed");
+    /// An operator must hear of these, but a peer must not be able to flood the log.
+    fn warn(&self, flow: &Flow, cause: impl std::fmt::Display) {
+        if self.warned.get().is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            self.warned.set(Some(Instant::now()));
+            tracing::warn!(%cause, peer = %flow.remote, "a connection is refused");
+        } else {
+            tracing::debug!(%cause, peer = %flow.remote, "a connection is refused");
         }
-        self.by_serial.borrow_mut().remove(&serial);
-        if self.by_remote.borrow().get(&remote).is_some_and(|newest| Rc::ptr_eq(newest, &connection)) {
-            self.by_remote.borrow_mut().remove(&remote);
+    }
+}
+
+/// The task of one connection.
+struct Opened {
+    table: Rc<Table>,
+    connection: Rc<Connection>,
+    serial: u32,
+    flow: Flow,
+    name: Option<Arc<str>>,
+}
+
+impl Opened {
+    async fn run(self, stream: Option<TcpStream>, seat: Seat) {
+        if let Err(error) = self.serve(stream).await {
+            tracing::debug!(%error, peer = %self.flow.remote, "a connection failed");
+        }
+        drop(seat);
+        let Self { table, connection, serial, flow, name } = self;
+        let destination = (flow.remote, name);
+        table.by_serial.borrow_mut().remove(&serial);
+        if table.by_destination.borrow().get(&destination).is_some_and(|newest| Rc::ptr_eq(newest, &connection)) {
+            table.by_destination.borrow_mut().remove(&destination);
         }
         for id in connection.take_unsent() {
-            let _ = self.arrivals.send(Arrival::Unsent(id)).await;
+            let _ = table.arrivals.send(Arrival::Unsent(id)).await;
         }
+    }
+
+    async fn serve(&self, stream: Option<TcpStream>) -> io::Result<()> {
+        let mut stream = if let Some(stream) = stream { stream } else { connect(&self.flow).await? };
+        stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        if self.flow.transport == Transport::Tls {
+            // Its state is some kilobytes, which a plain connection should not pay for.
+            return Box::pin(self.serve_securely(stream)).await;
+        }
+        let flow = Flow { connection: Some(self.id()), ..self.flow };
+        self.connection.serve(stream.split(), flow, &self.table.limits, &self.table.arrivals).await
+    }
+
+    async fn serve_securely(&self, stream: TcpStream) -> io::Result<()> {
+        let limits = &self.table.limits;
+        let tls = limits.tls.as_ref().ok_or_else(|| io::Error::other("the settings give no certificate"))?;
+        let name = self.name.as_ref().map(|name| ServerName::try_from(name.to_string()));
+        let patience = if name.is_some() { HANDSHAKE_TIMEOUT } else { limits.message_time };
+        let shaken = timeout(patience, tls.shake_hands(stream, name.transpose().map_err(io::Error::other)?)).await?;
+        let (stream, certified) = shaken.inspect_err(|error| {
+            if error.kind() == io::ErrorKind::InvalidData {
+                self.table.warn(&self.flow, error);
+            }
+        })?;
+        self.connection.is_stranger.update(|is_stranger| is_stranger && certified.is_none());
+        let flow = Flow { connection: Some(ConnectionId { certified, ..self.id() }), ..self.flow };
+        self.connection.serve(tokio::io::split(stream), flow, limits, &self.table.arrivals).await
+    }
+
+    fn id(&self) -> ConnectionId {
+        ConnectionId { shard: self.table.shard, serial: self.serial, certified: None }
     }
 }
 
@@ -138,5 +203,5 @@ impl Table {
 async fn connect(flow: &Flow) -> io::Result<TcpStream> {
     let socket = if flow.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.bind(SocketAddr::new(flow.local, 0))?;
-    tokio::time::timeout(CONNECT_TIMEOUT, socket.connect(flow.remote)).await?
+    timeout(CONNECT_TIMEOUT, socket.connect(flow.remote)).await?
 }

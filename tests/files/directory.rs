@@ -100,6 +100,7 @@ fn each_kind_of_bad_value_in_toml_gives_its_line() {
         ("user", "answer_mode = 'auto'", "the nearest known value is `automatic`"),
         ("user", "forward = { when = 'immediate' }", "missing field `to`"),
         ("user", "password = 'md5:1234'", "32 hexadecimal digits"),
+        ("user", "password = 'sha256:1234'", "64 hexadecimal digits"),
         ("user", "pasword = 'x'", "the nearest known key is `password`"),
         ("group", "kind = 'pre-arranged'", "the nearest known value is `prearranged`"),
         ("group", "members = 'sip:alice@a.example'", "expected a sequence"),

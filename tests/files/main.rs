@@ -1,5 +1,6 @@
 //! Settings and directory files, as `mcpttd check` and the directory's readers take them.
 
+mod access;
 mod clauses;
 mod directory;
 mod documents;

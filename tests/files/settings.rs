@@ -53,8 +53,6 @@ fn every_key_of_the_interface_is_read() {
 fn what_this_release_lacks_is_refused_with_the_remedy() {
     let cluster = "\n[cluster]\netcd = ['http://127.0.0.1:2379']\nnode = 'east'";
     check(cluster).fails("mcpttd.toml:2", "runs as one node; remove [cluster]");
-    check("[sip]\nlisten = ['tls:127.0.0.1:5061']").fails("mcpttd.toml:2", "no TLS; listen on udp: or tcp:");
-    check("[authorisation]\nmode = 'token'").fails("mcpttd.toml:2", "checks no tokens; use \"directory\"");
 }
 
 #[test]
@@ -93,7 +91,7 @@ fn each_kind_of_bad_value_gives_its_line() {
         ("[regroup]", "timeout = '10'", "is not a time from 1ms to 30s"),
         ("[limits]", "message_size = -1", "at least 1"),
         ("[[partner]]", "address = '127.0.0.2:5060'", "is not a sip: URI"),
-        ("[[partner]]", "address = 'sip:127.0.0.2;transport=sctp'", "for UDP or TCP"),
+        ("[[partner]]", "address = 'sip:127.0.0.2;transport=sctp'", "for UDP, TCP or TLS"),
     ] {
         check(&format!("# Settings\n{table}\n{assignment}\n")).fails("mcpttd.toml:3", cause);
     }

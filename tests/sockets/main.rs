@@ -3,9 +3,13 @@
 mod addresses;
 mod admin;
 mod harness;
+#[path = "../issuer/mod.rs"]
+mod issuer;
+mod keys;
 mod media;
 mod process;
 mod regroup;
 mod streams;
 mod systemd;
 mod systems;
+mod tls;

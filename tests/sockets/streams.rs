@@ -98,3 +98,35 @@ fn a_peer_that_never_reads_delays_nobody_else() {
     stuck.expect_notice("create");
     stuck.expect_notice("remove");
 }
+
+#[test]
+fn connections_are_limited_in_all_and_for_each_stranger() {
+    for (settings, allowed) in [
+        ("limits.source_connections = 3", 3),
+        ("limits.connections = 10", 9),
+        ("limits.connections = 10\nlimits.source_connections = 3\nsip.trusted = ['127.0.0.1']", 10),
+    ] {
+        let server = start(&LOOPBACK, settings);
+        let connect = || {
+            let mut client = Client::new(Tcp, address(&server, Tcp), "user0");
+            let request = client.render(&options());
+            client.link.try_exchange(&request).map(|_| client)
+        };
+        let mut held: Vec<_> = std::iter::from_fn(connect).take(20).collect();
+        assert_eq!(held.len(), allowed, "{settings}");
+        held.pop();
+        eventually("a place to be free", connect);
+    }
+}
+
+#[test]
+fn a_connection_that_is_silent_or_never_ends_its_message_is_closed() {
+    let server = start(&LOOPBACK, "limits.message_time = '200ms'");
+    assert_eq!(Link::open(Tcp, address(&server, Tcp)).receive_text(), "");
+    let mut slow = std::net::TcpStream::connect(address(&server, Tcp)).unwrap();
+    eventually("the server to close", || std::io::Write::write_all(&mut slow, b"X").err());
+
+    let (_server, mut idle) = connected("limits.idle_time = '200ms'");
+    idle.link.send("\r\n\r\n");
+    assert!(std::iter::repeat_with(|| idle.link.receive_text()).take(2).any(|text| text.is_empty()));
+}

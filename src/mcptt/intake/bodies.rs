@@ -47,6 +47,16 @@ impl<'a> Bodies<'a> {
         Ok(self.find(info::MEDIA_TYPE).map(|document| Info::parse(document)).transpose()?)
     }
 
+    pub fn access_token(&self) -> Result<Option<String>, Answer> {
+        let has_token = self.readable_info()?.is_some_and(|info| info.has_access_token);
+        Ok(self
+            .find(info::MEDIA_TYPE)
+            .filter(|_| has_token)
+            .map(|document| info::access_token(document))
+            .transpose()?
+            .flatten())
+    }
+
     /// The server holds no keys (6.6.2), so it cannot act on an encrypted value.
     pub fn readable_info(&self) -> Result<Option<Info>, Answer> {
         match self.info()? {

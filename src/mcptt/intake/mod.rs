@@ -2,6 +2,7 @@
 //!
 //! All checks of form happen here, before any actor sees the request, so bad input is never half applied.
 
+mod authorisation;
 mod bodies;
 mod call;
 mod message;
@@ -13,12 +14,15 @@ mod weight;
 
 use std::sync::Arc;
 
+use authorisation::Authoriser;
 use bodies::Bodies;
 pub use call::{answer, step};
 use sender::Sender;
 pub use weight::{claims_urgency, weigh};
 
 use super::call::{FOCUS_PREFIX, Invite, MAPPED_PREFIX};
+use super::request::{Binding, ClientRequest};
+use super::warning::Warning;
 use super::{Answer, Function, Request, Service, System, Watch};
 use crate::body::alias::AliasDocument;
 use crate::body::conference::{self, ConferenceInfo};
@@ -48,6 +52,7 @@ pub fn admit(
     incoming: &Incoming,
     now: Time,
 ) -> Result<Admitted, Answer> {
+    sender::check_rate(service, &incoming.flow, now)?;
     let message = &incoming.message;
     let method = match message.method() {
         // Any other OPTIONS is a probe.
@@ -64,9 +69,17 @@ pub fn admit(
     {
         return Err(Answer::new(Status::BAD_EXTENSION).header("Unsupported", tag));
     }
+    let authoriser = service.access.tokens.as_ref().map(|tokens| Authoriser { service, tokens, incoming, now });
     if method == Method::Register {
-        let (user, is_third_party) = sender::registrant(service, authenticator, incoming, now)?;
-        return register::read(incoming, &user, is_third_party).map(Admitted::Request);
+        let (identity, is_third_party) = sender::registrant(service, authenticator, incoming, now)?;
+        return Ok(Admitted::Request(match authoriser {
+            Some(authoriser) => authoriser.register(register::read(incoming, identity, is_third_party)?)?,
+            None => {
+                let user = service.directory.user_by_public_identity(&identity).ok_or(Warning::AuthorisationFailed)?;
+                let registration = register::read(incoming, identity, is_third_party)?;
+                Request::Client(user.id.clone(), ClientRequest::Register(registration))
+            }
+        }));
     }
     let (function, session) = session(message.request_uri())
         .filter(|_| matches!(method, Method::Invite | Method::Subscribe))
@@ -74,11 +87,18 @@ pub fn admit(
         .ok_or_else(|| {
             Answer::because(Status::NOT_FOUND, "the Request-URI is not a service identity of this server")
         })?;
-    let sender = match function {
-        Function::Participating => Sender::Client(sender::client(service, authenticator, incoming, now)?),
-        _ => Sender::Partner(sender::partner(service, incoming)?),
+    let (sender, binding) = match (function, authoriser) {
+        (Function::Participating, None) => {
+            (Sender::Client(sender::client(service, authenticator, incoming, now)?), None)
+        }
+        (Function::Participating, Some(authoriser)) => {
+            let (user, binding) =
+                authoriser.client(&sender::public_identities(service, authenticator, incoming, now)?)?;
+            (Sender::Client(user), binding)
+        }
+        _ => (Sender::Partner(sender::partner(service, incoming)?), None),
     };
-    let reading = Reading { service, incoming, function, session, sender, bodies: Bodies::of(message)? };
+    let reading = Reading { service, incoming, function, session, sender, binding, bodies: Bodies::of(message)? };
     match method {
         Method::Invite => call::read(reading).map(Admitted::Invite),
         Method::Publish => publish::read(reading).map(Admitted::Request),
@@ -118,6 +138,8 @@ struct Reading<'a> {
     /// The session identity of ours that it is addressed to.
     session: Option<Arc<str>>,
     sender: Sender,
+    /// What the access token in it opens.
+    binding: Option<Box<Binding>>,
     bodies: Bodies<'a>,
 }
 

@@ -5,10 +5,12 @@ use crate::body::alias::AliasDocument;
 use crate::body::presence::{self, Presence};
 use crate::body::settings::{self, SettingsBody};
 use crate::directory::UserProfile;
-use crate::mcptt::request::{Activating, ClientRequest, Membership, Publication, SettingsPublication, UserRequest};
+use crate::mcptt::request::{
+    Activating, Binding, ClientRequest, Membership, Publication, SettingsPublication, UserRequest,
+};
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Function, Request};
-use crate::sip::{Name, Status, syntax};
+use crate::sip::{Message, Name, Status, syntax};
 
 /// RFC 4354 5.14.
 const DEFAULT_SETTINGS_SECONDS: u32 = 3600;
@@ -39,9 +41,12 @@ impl Reading<'_> {
     }
 }
 
+pub fn settings_seconds(message: &Message) -> u32 {
+    message.number(Name::Expires).unwrap_or(DEFAULT_SETTINGS_SECONDS)
+}
+
 fn service_settings(reading: &Reading<'_>, user: &UserProfile) -> Result<Request, Answer> {
-    let publication =
-        reading.publication(reading.incoming.message.number(Name::Expires).unwrap_or(DEFAULT_SETTINGS_SECONDS));
+    let publication = reading.publication(settings_seconds(&reading.incoming.message));
     let info = reading.bodies.readable_info()?.unwrap_or_default();
     if info.request_uri.is_some_and(|named| named != user.id) {
         return Err(if info.has_access_token { Warning::AuthorisationFailed } else { Warning::UserUnknown }.into());
@@ -51,10 +56,12 @@ fn service_settings(reading: &Reading<'_>, user: &UserProfile) -> Result<Request
         entities.iter().find(|(client, _)| *client == info.client).or(entities.first()).cloned().unwrap_or_default()
     });
     let (named, settings) = entity.map_or((None, None), |(client, settings)| (client, Some(settings)));
-    let (client, authorises, flow) = (info.client.or(named), info.has_access_token, reading.incoming.flow);
+    let (client, flow) = (info.client.or(named), reading.incoming.flow);
+    let binding = reading.binding.clone().map(|binding| Box::new(Binding { client: client.clone(), ..*binding }));
+    let authorises = if reading.service.access.tokens.is_some() { binding.is_some() } else { info.has_access_token };
     Ok(Request::Client(
         user.id.clone(),
-        ClientRequest::Settings(SettingsPublication { publication, client, settings, authorises, binding: None, flow }),
+        ClientRequest::Settings(SettingsPublication { publication, client, settings, authorises, binding, flow }),
     ))
 }
 

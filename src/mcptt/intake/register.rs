@@ -1,10 +1,9 @@
 //! REGISTER, from a client itself (RFC 3261 10.3) or about one from a core (7.3.2, TS 24.229 5.4.1.7).
 
 use super::Bodies;
-use crate::directory::UserProfile;
-use crate::identity::ClientId;
-use crate::mcptt::request::{Binding, ClientRequest, Registration};
-use crate::mcptt::{Answer, Request};
+use crate::identity::{ClientId, Identity};
+use crate::mcptt::Answer;
+use crate::mcptt::request::{Binding, Registration};
 use crate::sip::{Hop, Incoming, Message, Method, Name, NameAddr, Target, Uri, loose_route, route_lines, syntax};
 
 const DEFAULT_SECONDS: u32 = 3600;
@@ -14,7 +13,7 @@ const MAX_CONTACTS: usize = 16;
 /// The bound on each of a binding's Contact and Path, which are kept for as long as it lasts.
 const MAX_KEPT: usize = 2048;
 
-pub fn read(incoming: &Incoming, user: &UserProfile, is_third_party: bool) -> Result<Request, Answer> {
+pub fn read(incoming: &Incoming, public_identity: Identity, is_third_party: bool) -> Result<Registration, Answer> {
     let message = &incoming.message;
     let bodies = Bodies::of(message)?;
     let contacts: Vec<_> = message.items(Name::Contact).collect();
@@ -33,20 +32,34 @@ pub fn read(incoming: &Incoming, user: &UserProfile, is_third_party: bool) -> Re
         let contact = NameAddr::parse(contact).and_then(|contact| Some((contact, contact.parsed_uri()?)));
         let (contact, uri) = contact.ok_or_else(|| Answer::bad("malformed Contact"))?;
         let binding = match is_third_party {
-            true => through_core(incoming, user, &contact, &uri, &bodies)?,
-            false => direct(incoming, user, &contact, &uri, &path)?,
+            true => through_core(incoming, &public_identity, &contact, &uri, &bodies)?,
+            false => direct(incoming, &public_identity, &contact, &uri, &path)?,
         };
         bindings.push(Binding { client: binding.client.or(client.take()), ..binding });
     }
     let order = (call(message), message.sequence());
     let path = if message.has_item(Name::Supported, "path") { path } else { Vec::new() };
-    let registration = Registration { is_third_party, bindings, removes_all, order, path };
-    Ok(Request::Client(user.id.clone(), ClientRequest::Register(registration)))
+    Ok(Registration { public_identity, is_third_party, authorises: true, bindings, removes_all, order, path })
+}
+
+/// A core passes the token on in its copy of the client's REGISTER (7.3.2).
+pub fn access_token(message: &Message, is_third_party: bool) -> Result<Option<String>, Answer> {
+    let bodies = Bodies::of(message)?;
+    match original(&bodies).filter(|_| is_third_party) {
+        Some(original) => Bodies::of(&original).map_or(Ok(None), |bodies| bodies.access_token()),
+        None => bodies.access_token(),
+    }
+}
+
+/// The core vouches for the user, so a copy of the client's REGISTER that cannot be read only tells us less.
+fn original(bodies: &Bodies<'_>) -> Option<Message> {
+    let mut copies = bodies.all("message/sip").filter_map(|copy| Message::parse(copy.clone()).ok());
+    copies.find(|copy| copy.status().is_none() && copy.method() == Some(Method::Register))
 }
 
 fn direct(
     incoming: &Incoming,
-    user: &UserProfile,
+    identity: &Identity,
     contact: &NameAddr<'_>,
     uri: &Uri<'_>,
     path: &[Box<str>],
@@ -60,7 +73,7 @@ fn direct(
     };
     let target = Target {
         request_uri: contact.uri.into(),
-        to: user.public_identity.as_str().into(),
+        to: identity.as_str().into(),
         routes: route_lines(path.iter().map(|hop| &**hop)),
         hop: Hop::back_to(&next, message, incoming.flow),
     };
@@ -77,12 +90,12 @@ fn direct(
 
 fn through_core(
     incoming: &Incoming,
-    user: &UserProfile,
+    identity: &Identity,
     contact: &NameAddr<'_>,
     uri: &Uri<'_>,
     bodies: &Bodies<'_>,
 ) -> Result<Binding, Answer> {
-    let identity = user.public_identity.as_str();
+    let identity = identity.as_str();
     let target = Target {
         request_uri: identity.into(),
         to: identity.into(),
@@ -97,9 +110,7 @@ fn through_core(
         target,
         seconds: lifetime(&incoming.message, contact),
     };
-    // The core vouches for the user, so a copy of the client's REGISTER that cannot be read only tells us less.
-    let mut copies = bodies.all("message/sip").filter_map(|copy| Message::parse(copy.clone()).ok());
-    if let Some(original) = copies.find(|copy| copy.status().is_none() && copy.method() == Some(Method::Register)) {
+    if let Some(original) = original(bodies) {
         binding.boot = Some(call(&original));
         if let Ok(bodies) = Bodies::of(&original) {
             binding.client = client_of(&bodies)?;

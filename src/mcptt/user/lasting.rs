@@ -6,6 +6,7 @@ use super::notices::Owed;
 use super::settings::Published;
 use super::{Device, User};
 use crate::body::settings::{AnswerMode, ServiceSettings};
+use crate::identity::Identity;
 use crate::mcptt::Context;
 use crate::sip::{Flow, Hop, Host, Listener, Target, Token, Transport};
 use crate::store::Table;
@@ -50,13 +51,18 @@ impl User {
         let is_same_user = stored.public_identity == self.profile.public_identity;
         let is_believed = |device: &record::Device| {
             let is_trusted = |flow: &record::Flow| {
-                Transport::parse(&flow.transport) == Some(Transport::Tls)
-                    || cx.service.trusted.iter().any(|network| network.contains(&flow.remote.ip()))
+                Transport::parse(&flow.transport) == Some(Transport::Tls) || cx.service.is_trusted(flow.remote.ip())
             };
             !device.is_behind_core || device.target.flow.iter().all(is_trusted)
         };
+        // A token binds a shared handset, for as long as the directory gives its identity to nobody.
+        let is_own = |device: &record::Device| {
+            let is_shared = |identity| cx.service.directory.user_by_public_identity(&identity).is_none();
+            *device.target.to == *self.profile.public_identity.as_str()
+                || cx.service.access.tokens.is_some() && Identity::parse(&device.target.to).is_ok_and(is_shared)
+        };
         let stale: Vec<Token> = (stored.devices.iter())
-            .filter(|device| !is_same_user || !is_believed(device) || device.expiry <= cx.now)
+            .filter(|device| !is_same_user || !is_own(device) || !is_believed(device) || device.expiry <= cx.now)
             .map(|device| device.id.into())
             .collect();
         self.devices = stored.devices.into_iter().map(|device| Device::restore(device, cx)).collect();

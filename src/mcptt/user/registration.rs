@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::{Device, User};
-use crate::mcptt::request::{Binding, Registration};
+use crate::identity::Identity;
+use crate::mcptt::request::{Binding, ClientRequest, Registration};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context};
+use crate::mcptt::{Answer, Context, Cookie, Request, System};
 use crate::sip::Status;
 
 impl User {
@@ -13,11 +14,12 @@ impl User {
         if let Err(refusal) = self.check_registration(&registration, cx) {
             return refusal;
         }
-        let Registration { is_third_party, bindings, removes_all, order, path } = registration;
-        let granted = bindings.first().map(|binding| binding.seconds).or(removes_all.then_some(0));
-        self.remove_devices(|_| removes_all, cx);
+        let granted = registration.granted();
+        let Registration { public_identity, is_third_party, authorises, bindings, removes_all, order, path } =
+            registration;
+        self.remove_devices(|device| removes_all && *device.target.to == *public_identity.as_str(), cx);
         let (removals, renewals) = bindings.into_iter().partition::<Vec<_>, _>(|binding| binding.seconds == 0);
-        let mut newcomers = Vec::new();
+        let (mut newcomers, mut unauthorised) = (Vec::new(), Vec::new());
         for binding in renewals {
             let mut positions = self.bound_by(&binding, is_third_party);
             for &position in &positions {
@@ -28,7 +30,9 @@ impl User {
                     newcomers.push(self.devices[position].client.clone());
                 }
             }
-            if positions.is_empty() {
+            if positions.is_empty() && !authorises {
+                unauthorised.push(binding);
+            } else if positions.is_empty() {
                 positions.push(self.add_device(binding, is_third_party, cx));
                 newcomers.push(self.devices[positions[0]].client.clone());
             }
@@ -39,8 +43,9 @@ impl User {
                 self.bound_by(&binding, is_third_party).into_iter().map(|at| self.devices[at].client.clone()).collect();
             self.remove_devices(|device| gone.contains(&device.client), cx);
         }
-        let mut answer =
-            path.iter().fold(self.list_bindings(is_third_party, cx), |answer, hop| answer.header("Path", &**hop));
+        let listed = self.list_bindings(&public_identity, is_third_party, cx);
+        let listed = unauthorised.iter().fold(listed, |answer, binding| binding.list_in(answer));
+        let mut answer = path.iter().fold(listed, |answer, hop| answer.header("Path", &**hop));
         answer.details.expires = granted;
         for position in 0..self.devices.len() {
             if newcomers.contains(&self.devices[position].client) {
@@ -63,7 +68,7 @@ impl User {
             {
                 return Err(Answer::because(Status::SERVER_ERROR, "a later REGISTER has been taken"));
             }
-            added += usize::from(binding.seconds > 0 && positions.is_empty());
+            added += usize::from(registration.authorises && binding.seconds > 0 && positions.is_empty());
             removed.extend(positions.into_iter().filter(|_| binding.seconds == 0));
         }
         if self.devices.len() + added - removed.len() > self.max_devices(cx) {
@@ -74,12 +79,14 @@ impl User {
     }
 
     /// The devices that a Contact is about. A core that does not say which it means, means all that it serves.
-    fn bound_by(&self, binding: &Binding, is_third_party: bool) -> Vec<usize> {
+    pub(super) fn bound_by(&self, binding: &Binding, is_third_party: bool) -> Vec<usize> {
         let all = |test: &dyn Fn(&Device) -> bool| {
             (0..self.devices.len()).filter(|&at| test(&self.devices[at])).collect::<Vec<_>>()
         };
         let is_at_contact = |device: &Device| {
-            device.is_behind_core == is_third_party && (device.contact == binding.contact || device.contact.is_empty())
+            device.is_behind_core == is_third_party
+                && device.target.to == binding.target.to
+                && (device.contact == binding.contact || device.contact.is_empty())
         };
         if binding.client.is_none() && binding.handset.is_none() {
             return all(&is_at_contact);
@@ -93,9 +100,10 @@ impl User {
         tests.into_iter().find_map(|test| all(test).first().copied()).into_iter().collect()
     }
 
-    fn renew(&mut self, position: usize, binding: &Binding, is_behind_core: bool, cx: &mut Context<'_>) {
+    pub(super) fn renew(&mut self, position: usize, binding: &Binding, is_behind_core: bool, cx: &mut Context<'_>) {
         binding.client.iter().for_each(|client| self.name_device(position, client));
-        let has_moved = self.devices[position].contact != binding.contact;
+        let Device { contact, target, .. } = &self.devices[position];
+        let has_moved = *contact != binding.contact || target.to != binding.target.to;
         let sequence = if has_moved { self.sequence_for(&binding.target, cx) } else { self.devices[position].sequence };
         let device = &mut self.devices[position];
         device.boot = binding.boot.or(device.boot);
@@ -105,9 +113,21 @@ impl User {
         device.owed.iter_mut().for_each(|owed| owed.retry_at_once(cx.now));
     }
 
-    fn list_bindings(&self, is_third_party: bool, cx: &Context<'_>) -> Answer {
+    /// In token mode the way in knows a user by the public identities of its devices. One that it takes over from
+    /// another user, on a shared handset, ends that user's binding (TS 33.180 5.1.3.2.1).
+    pub(super) fn report_bindings(&self, cx: &mut Context<'_>) {
+        let Some(tokens) = &cx.service.access.tokens else { return };
+        let identities = self.devices.iter().map(|device| &*device.target.to);
+        for (identity, loser) in tokens.bindings.report(&self.profile.id, identities) {
+            let removal = ClientRequest::Register(Registration::removal(identity));
+            cx.request(System::Home, Request::Client(loser, removal), Cookie::Nothing);
+        }
+    }
+
+    fn list_bindings(&self, identity: &Identity, is_third_party: bool, cx: &Context<'_>) -> Answer {
         let listed = self
             .distinct_devices()
+            .filter(|device| *device.target.to == *identity.as_str())
             .filter(|device| device.is_behind_core == is_third_party && !device.contact.is_empty());
         listed.fold(Answer::ok(), |answer, device| {
             answer.header("Contact", &*format!("<{}>;expires={}", device.contact, cx.now.seconds_until(device.expiry)))

@@ -20,7 +20,7 @@ impl User {
     pub(super) fn publish_settings(&mut self, request: SettingsPublication, cx: &mut Context<'_>) -> Answer {
         let (seconds, entity_tag) = (request.publication.seconds, cx.token());
         let answer = Answer::published(seconds, entity_tag);
-        let position = match self.publisher(&request) {
+        let position = match self.publisher(&request, cx) {
             Err(refusal) => return refusal,
             Ok(position) if seconds == 0 => {
                 let client = position.map(|position| self.devices[position].client.clone());
@@ -37,12 +37,16 @@ impl User {
             }
             None => (self.authorise(&request, cx), true),
         };
+        // One with no Contact knows only where the PUBLISH came from, so a registered way is the better.
+        if let Some(binding) = request.binding.as_deref()
+            && (!binding.contact.is_empty() || binding.target.to != self.devices[position].target.to)
+        {
+            self.renew(position, binding, cx.service.is_core(&request.flow), cx);
+        }
         let (device, expiry) = (&mut self.devices[position], cx.now.plus_seconds(seconds));
         let settings = request.settings.or(device.settings.as_ref().map(|old| old.settings)).unwrap_or_default();
         device.settings = Some(Box::new(Published { settings, entity_tag, expiry }));
-        if let Some(binding) = &request.binding {
-            device.expiry = cx.now.plus_seconds(binding.seconds);
-        } else if device.contact.is_empty() {
+        if device.contact.is_empty() {
             device.expiry = expiry;
         }
         if is_new {
@@ -55,9 +59,12 @@ impl User {
         if request.authorises { self.note_other_devices(answer) } else { answer }
     }
 
-    fn publisher(&mut self, request: &SettingsPublication) -> Result<Option<usize>, Answer> {
+    fn publisher(&mut self, request: &SettingsPublication, cx: &Context<'_>) -> Result<Option<usize>, Answer> {
         let Some(tag) = &request.publication.if_match else {
-            return Ok(self.identify(request.client.as_ref(), &request.flow));
+            return Ok(match &request.binding {
+                Some(binding) => self.bound_by(binding, cx.service.is_core(&request.flow)).first().copied(),
+                None => self.identify(request.client.as_ref(), &request.flow),
+            });
         };
         let tag = Token::parse(tag);
         let position = self

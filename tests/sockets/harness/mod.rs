@@ -2,6 +2,7 @@
 
 mod client;
 mod link;
+mod pki;
 mod process;
 mod requests;
 
@@ -14,6 +15,7 @@ pub use link::Link;
 pub use mcpttd::Server;
 pub use mcpttd::unstable::sip::Transport::{self, Tcp, Udp};
 pub use mcpttd::unstable::sip::{Message, Name};
+pub use pki::Authority;
 pub use process::Process;
 pub use requests::*;
 
