@@ -118,6 +118,12 @@ impl<'de> serde::Deserialize<'de> for Identity {
     }
 }
 
+impl serde::Serialize for Identity {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.text)
+    }
+}
+
 /// An MCPTT client ID, which is usually a `urn:uuid:` but is compared as opaque text.
 pub type ClientId = Arc<str>;
 

@@ -112,7 +112,7 @@ pub fn lookalike(line: &str) -> Option<&'static str> {
 }
 
 /// Shortens serde's list of every known name to the nearest one.
-fn explain(message: &str) -> String {
+pub fn explain(message: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     let kind = [("unknown field", "key"), ("unknown variant", "value")]
         .into_iter()

@@ -1,5 +1,10 @@
-//! The HTTP listener: metrics and health.
+//! The HTTP listener: metrics, health and the API.
 
+mod api;
+
+use std::sync::Arc;
+
+use api::Api;
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -12,17 +17,19 @@ use crate::engine::{Health, Server, StartError};
 impl Server {
     /// Starts a server on threads of its own, and returns once it serves SIP.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        Self::launch(config, serve)
+        let token = config.api_token.clone();
+        Self::launch(config, |listener, health| serve(listener, Api::new(health, token)))
     }
 }
 
 /// The listener is served only once the shards are, so to answer at all is to be ready.
-async fn serve(listener: std::net::TcpListener, health: Health) {
+async fn serve(listener: std::net::TcpListener, api: Arc<Api>) {
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(healthz))
         .route("/readyz", get(async || "ready\n"))
-        .with_state(health);
+        .with_state(api.health.clone())
+        .nest("/api/v1", api::routes(api));
     if let Err(error) = async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await }.await {
         tracing::error!(%error, "HTTP is no longer served");
     }

@@ -12,7 +12,7 @@ pub const ALIAS_STATUS: &str = "functional-alias-status-determination";
 pub const FORWARDING_REQUEST: &str = "forward-private-call-request";
 const ROOT: (&str, &str) = ("mcpttinfo", "urn:3gpp:ns:mcpttInfo:1.0");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum CallKind {
     Prearranged,

@@ -8,7 +8,7 @@ pub const MEDIA_TYPE: &str = "application/poc-settings+xml";
 const ROOT: (&str, &str) = ("poc-settings", "urn:oma:params:xml:ns:poc:poc-settings");
 const EXTENSION: (&str, &str) = ("xmlns:mcs10Set", "urn:3gpp:mcsSettings:1.0");
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum AnswerMode {
     #[default]

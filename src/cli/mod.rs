@@ -1,17 +1,21 @@
 //! The `mcpttd` command.
 
+mod control;
 mod init;
+mod remote;
 mod systemd;
+mod table;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use crate::config::ApiToken;
 use crate::{Config, Server};
 
 /// An MCPTT (3GPP TS 24.379) server. With no command, it serves a sample directory on loopback.
@@ -41,6 +45,11 @@ enum Command {
         #[arg(short, long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    #[command(flatten)]
+    Control(control::Control),
+    /// Print the script that lets a shell complete these commands
+    #[command(after_help = "Example: mcpttd completions bash > ~/.local/share/bash-completion/completions/mcpttd")]
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
@@ -48,6 +57,8 @@ pub fn main() -> ExitCode {
         Command::Serve { config, data_dir } => run(config.as_deref(), data_dir),
         Command::Init(init) => init.run(),
         Command::Check { config } => check(config.as_deref()),
+        Command::Control(control) => control.run(),
+        Command::Completions { shell } => completions(shell),
     })
 }
 
@@ -58,7 +69,11 @@ pub fn serve(config: &Path) -> ExitCode {
 
 /// How the user starts `mcptt-load`, which depends on whether Cargo started this program.
 pub fn load_command() -> &'static str {
-    if std::env::var_os("CARGO").is_some() { "cargo run --release --bin mcptt-load --" } else { "mcptt-load" }
+    if is_under_cargo() { "cargo run --release --bin mcptt-load --" } else { "mcptt-load" }
+}
+
+fn is_under_cargo() -> bool {
+    std::env::var_os("CARGO").is_some()
 }
 
 fn exit_code(result: anyhow::Result<()>) -> ExitCode {
@@ -88,6 +103,13 @@ fn check(path: Option<&Path>) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", summary(&load(path)?))?)
 }
 
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // The generator would panic over a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "mcpttd", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
+}
+
 fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     let filter = EnvFilter::try_from_env("MCPTTD_LOG")
         .or_else(|_| EnvFilter::try_from_default_env())
@@ -97,6 +119,8 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     logs.log_internal_errors(false).with_ansi(std::io::stderr().is_terminal()).init();
     let mut config = load(path)?;
     config.data_dir = data_dir.or(config.data_dir);
+    let sample_token = path.is_none().then(ApiToken::random).transpose()?;
+    config.api_token = config.api_token.or(sample_token.clone());
     let data = config.data_dir.as_ref().map_or("none".into(), |folder| folder.display().to_string());
     let (summary, shards) = (summary(&config), config.shards);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
@@ -110,13 +134,15 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
         }?;
         let listeners = server.listeners().iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         tracing::info!(shards, data_dir = data, sip = listeners, http = %server.http_address(), "serving {summary}");
-        if path.is_none() {
+        if let Some(token) = sample_token {
             // Nobody may be reading, and the server must run all the same.
             let _ = write!(
                 std::io::stdout(),
                 include_str!("welcome.txt"),
                 http = server.http_address(),
-                load = load_command()
+                load = load_command(),
+                token = token.reveal(),
+                mcpttd = if is_under_cargo() { "cargo run --release --" } else { "mcpttd" },
             );
         }
         tokio::select! {

@@ -11,10 +11,9 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use super::access::{Algorithms, Authorisation, CertificateName, TlsTable};
+use super::http::Http;
 use super::media::Media;
-use super::values::{
-    Domain, HttpAddress, Listeners, Network, NextHop, NextHops, ResourcePriority, Shards, Span, positive,
-};
+use super::values::{Domain, Listeners, Network, NextHop, NextHops, ResourcePriority, Shards, Span, positive};
 use crate::directory::Right;
 use crate::identity::Identity;
 use crate::lapsing::Throttle;
@@ -88,8 +87,6 @@ table!(Sip {
     window: NonZeroU32 = NonZeroU32::new(128).expect("it is not zero"),
     window_hold: Span<1, 500> = Span(Duration::from_millis(10)),
 });
-
-table!(Http { listen: HttpAddress = HttpAddress((LOOPBACK, 9090).into()) });
 
 table!(Users {
     max_affiliations: NonZeroU16 = NonZeroU16::new(256).expect("it is not zero"),

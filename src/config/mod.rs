@@ -2,6 +2,7 @@
 
 mod access;
 mod file;
+mod http;
 mod media;
 mod renewal;
 mod service;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use file::Limits;
 use file::{IdentitiesTable, PartnerTable, Settings};
+pub(crate) use http::{ApiToken, Http};
 use renewal::Renewal;
 pub(crate) use values::Domain;
 use values::NextHop;
@@ -66,6 +68,7 @@ pub struct Config {
     pub(crate) limits: Limits,
     pub(crate) streams: StreamLimits,
     pub(crate) http: SocketAddr,
+    pub(crate) api_token: Option<ApiToken>,
     /// Only a settings file has a folder for it to be relative to.
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) warnings: Vec<Problem>,
@@ -139,7 +142,8 @@ impl Config {
             (identities(settings.identities.get_ref(), domain), sip.trusted.iter().map(|network| network.0).collect());
         let service = Service { domain: domain.clone(), identities, trusted, access, partners, directory, policy };
         let (streams, http, data_dir) = (limits.streams(tls), settings.http.listen.0, Some(settings.data_dir.clone()));
-        Ok(Self { service, shards, tuning, limits: *limits, streams, http, data_dir, warnings, renewals })
+        let api_token = settings.http.load_token(source).map_err(one)?;
+        Ok(Self { service, shards, tuning, limits: *limits, streams, http, api_token, data_dir, warnings, renewals })
     }
 }
 

@@ -6,7 +6,9 @@ mod criteria;
 mod csv_file;
 mod document;
 mod group;
+mod json;
 mod linker;
+mod listing;
 mod rights;
 mod toml_file;
 mod user;
@@ -40,6 +42,8 @@ pub struct Directory {
     by_trait: DashMap<Arc<str>, Vec<Identity>, foldhash::fast::RandomState>,
     /// The rights that the directory gives to users of partners.
     guests: Table<Rights>,
+    user_order: listing::Order,
+    group_order: listing::Order,
 }
 
 impl Directory {

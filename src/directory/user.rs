@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Right, Rights};
 use crate::body::info::CallKind;
@@ -14,14 +14,14 @@ use crate::identity::Identity;
 use crate::sip::digest::Secret;
 use crate::source::check_encoding;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ForwardWhen {
     Immediate,
     NoAnswer,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Forward {
     pub when: ForwardWhen,
@@ -40,7 +40,7 @@ pub(super) fn twenty_seconds() -> Duration {
 }
 
 /// Limits on a user's private calls. An empty list is no limit.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct PrivateRules {
     pub(super) to: Vec<Identity>,
@@ -99,6 +99,11 @@ impl UserProfile {
     /// Whether its password is its name, as in the sample. Everyone knows those, so they work from loopback alone.
     pub fn has_sample_password(&self) -> bool {
         matches!(&self.secret, Some(Secret::Password(password)) if password.eq_ignore_ascii_case(self.id.uri().user))
+    }
+
+    /// Whom the procedures take the operator for.
+    pub fn of_operator(id: Identity) -> Self {
+        UserEntry { allow: vec![Right::Regroup], ..UserEntry::new(id) }.into_profile()
     }
 }
 

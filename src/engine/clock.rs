@@ -24,6 +24,14 @@ impl Clock {
         self.start + (time - self.epoch)
     }
 
+    pub fn uptime(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    pub fn thread_cpu_time() -> Duration {
+        Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime)).unwrap_or_default()
+    }
+
     /// What every thread of this process has used.
     pub fn cpu_time() -> Duration {
         let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);

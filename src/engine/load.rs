@@ -90,6 +90,12 @@ impl Load {
         level.waits.iter().zip(waits).for_each(|(known, wait)| known.store(wait.as_micros() as u64, Relaxed));
     }
 
+    /// The backlog of one shard, and how long small work waits there.
+    pub fn of(&self, shard: u8) -> (usize, Duration) {
+        let level = &self.levels[usize::from(shard)];
+        (level.backlog.load(Relaxed), Duration::from_micros(level.waits[0].load(Relaxed)))
+    }
+
     /// Whether a new request is to be refused.
     pub fn is_too_much(&self, is_fan_out: bool, pace: &Pace, limits: &Limits) -> bool {
         let wait = |size: usize| {

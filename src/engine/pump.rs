@@ -36,6 +36,7 @@ pub enum Parcel {
     Writes(Outbox),
     Resolved(Arc<str>, Vec<IpAddr>),
     Ping(oneshot::Sender<()>),
+    Visit(Box<dyn FnOnce(&mut Shard) + Send>),
     /// Asks, for when the shard next has no work, how many inputs it has taken.
     Drain(std::sync::mpsc::Sender<u64>),
     /// The stored state is back, so the sockets may be read.
@@ -116,6 +117,7 @@ impl Pump {
                 }
                 Parcel::Resolved(name, addresses) => shard.endpoint.resolved(name, addresses),
                 Parcel::Ping(pong) => drop(pong.send(())),
+                Parcel::Visit(look) => look(shard),
                 Parcel::Drain(drain) => self.start.drains.push(drain),
                 Parcel::Open => self.start.is_over = true,
                 Parcel::Committed => {}

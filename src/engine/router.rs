@@ -6,6 +6,7 @@ use super::Shard;
 use super::work::{FanOut, Job, Mail, Pending, Place, Progress};
 use crate::identity::Identity;
 use crate::mcptt::call::Step;
+use crate::mcptt::operator::Report;
 use crate::mcptt::{ActorKey, Answer, Cookie, Effect, Input, Link, Notice, Peer, Responder, Signal, render};
 use crate::sip::{Command, Reply, Status, Token};
 
@@ -57,6 +58,8 @@ impl Shard {
                 },
             },
             Effect::Answer(Responder::Actor(to, cookie), answer) => self.dispatch(to, Input::Answer(cookie, answer)),
+            Effect::Answer(Responder::Operator(operator), answer) => operator.0(Report::Answer(answer)),
+            Effect::Report(operator, report) => operator.0(*report),
             Effect::Answer(Responder::Nobody, _) => {}
             Effect::Answer(Responder::Sip(id), answer) => {
                 let reply = Box::new(self.reply(answer));

@@ -54,8 +54,9 @@ fn no_shards() -> StartError {
 /// What the HTTP listener may ask of a running server.
 #[derive(Clone)]
 pub struct Health {
-    shared: Arc<Shared>,
-    inboxes: Arc<[Inbox]>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) inboxes: Arc<[Inbox]>,
+    pub(super) clock: Clock,
 }
 
 impl std::fmt::Debug for Health {
@@ -107,7 +108,7 @@ impl Server {
     /// Returns once SIP is served. `serve_http` runs beside the shards until the server stops.
     pub(crate) fn launch<F: Future + 'static>(
         mut config: Config,
-        serve_http: fn(std::net::TcpListener, Health) -> F,
+        serve_http: impl FnOnce(std::net::TcpListener, Health) -> F + Send + 'static,
     ) -> Result<Self, StartError> {
         transport::raise_file_limit();
         let path = config.data_dir.as_deref().map(DiskStore::path_in).unwrap_or_default();
@@ -139,7 +140,8 @@ impl Server {
         let ((stop, stopped), (report, started)) = (oneshot::channel(), std::sync::mpsc::channel());
         let (senders, receivers): (Vec<_>, Vec<_>) = sockets.iter().map(|_| mpsc::unbounded_channel()).unzip();
         let inboxes = senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
-        let (health, clock) = (Health { shared: shared.clone(), inboxes }, Clock::start());
+        let clock = Clock::start();
+        let health = Health { shared: shared.clone(), inboxes, clock };
         let media = media.start(&shared, clock, health.floor_reporter(clock)).map_err(failed_to("start a thread"))?;
         let own_health = health.clone();
         let supervise = async move {
@@ -203,7 +205,7 @@ fn start_shards(
     seed: [u8; 32],
 ) -> Vec<Arbiter> {
     let arbiters = (0..=u8::MAX).zip(ends).map(|(index, (bound, parcels))| {
-        let (arbiter, Health { shared, inboxes }, relays) = (Arbiter::new(), health.clone(), relays.clone());
+        let (arbiter, Health { shared, inboxes, .. }, relays) = (Arbiter::new(), health.clone(), relays.clone());
         arbiter.spawn_fn(move || match Sockets::open(index, bound, shared.streams.clone(), shared.clone()) {
             Ok(sockets) => {
                 let stage = Stage::new(Shard::new(shared, index, seed, clock.now()));
@@ -250,6 +252,7 @@ async fn keep_up(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(UPKEEP).await;
         shared.recorder.handle().run_upkeep();
+        shared.service.directory.keep_up();
     }
 }
 

@@ -10,6 +10,7 @@ use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
 use super::queue::Queue;
 use super::recovery::Relapses;
+use super::roster::Roster;
 use super::saves::Saves;
 use super::work::{Delivery, FanOut, Job, Mail, Pending, Place, Progress};
 use crate::config::{Config, Limits};
@@ -32,6 +33,7 @@ pub struct Shared {
     pub recorder: PrometheusRecorder,
     pub journal: Arc<Journal>,
     pub load: Load,
+    pub roster: Roster,
 }
 
 impl Shared {
@@ -39,7 +41,17 @@ impl Shared {
         let Config { service, limits, streams, tuning, shards, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let journal = metrics::with_local_recorder(&recorder, Journal::new);
-        Arc::new(Self { service, authenticator, limits, streams, tuning, recorder, journal, load: Load::new(shards) })
+        Arc::new(Self {
+            service,
+            authenticator,
+            limits,
+            streams,
+            tuning,
+            recorder,
+            journal,
+            load: Load::new(shards),
+            roster: Roster::new(shards),
+        })
     }
 
     pub fn shards(&self) -> usize {
@@ -214,7 +226,9 @@ impl Shard {
         if std::mem::replace(&mut entry.deadline, deadline) != deadline {
             self.endpoint.set_alarm(&mut entry.timer, deadline, slot);
         }
-        self.meters.note_census(&mut entry.census, machine.census());
+        let census = machine.census();
+        self.shared.roster.note(&key, &entry.census, &census, is_over);
+        self.meters.note_census(&mut entry.census, census);
         if is_over {
             self.actors.remove(slot);
         }

@@ -207,6 +207,14 @@ impl Answer {
     }
 }
 
+/// The status and the warnings, for an operator to read.
+impl std::fmt::Display for Answer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "SIP {}", self.status.0)?;
+        self.details.remarks.iter().try_for_each(|remark| write!(f, "; {}", remark.text))
+    }
+}
+
 impl From<BodyError> for Answer {
     fn from(error: BodyError) -> Self {
         Self::bad(error.0)

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::call::media::{FloorReport, MediaEvent};
 use super::call::{Fate, Invite, Kind, Step};
+use super::operator::{Operation, Operator, Report};
 use super::regroup::{Constituent, Notice};
 use super::session::Regrouped;
 use super::user::Addressee;
@@ -83,6 +84,7 @@ pub enum Input {
     Saved(Token, bool),
     /// A record of this machine's, at a start.
     Restore(Box<Stored>),
+    Operate(Operation, Operator),
     /// It has panicked. It must keep what lasts, and end or refuse all else.
     Rebuild,
     Alarm,
@@ -158,6 +160,7 @@ pub enum Cookie {
 pub enum Responder {
     Sip(TransactionId),
     Actor(ActorKey, Cookie),
+    Operator(Operator),
     Nobody,
 }
 
@@ -222,6 +225,7 @@ pub enum Effect {
     Step(Link, Function, Step),
     Media(MediaEvent),
     Note(Note),
+    Report(Operator, Box<Report>),
     /// To an actor of this system.
     Post(ActorKey, Input),
     /// To many users of this system at once. [`Input::Told`] comes back with the token, if there is one.

@@ -10,6 +10,7 @@ mod census;
 pub mod intake;
 mod lasting;
 mod machine;
+pub mod operator;
 mod prober;
 mod regroup;
 pub mod render;

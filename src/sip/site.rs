@@ -29,6 +29,11 @@ impl Site {
         self.all().find(|site| !site.is_down()).unwrap_or(self)
     }
 
+    /// The URI at the end of its routes.
+    pub fn address(&self) -> String {
+        self.routes.rsplit('<').next().and_then(|route| route.split('>').next()).unwrap_or("").replace(";lr", "")
+    }
+
     pub fn is_down(&self) -> bool {
         self.is_down.load(Relaxed)
     }

@@ -2,6 +2,8 @@
 
 mod addresses;
 mod admin;
+mod api;
+mod commands;
 mod harness;
 #[path = "../issuer/mod.rs"]
 mod issuer;

@@ -215,6 +215,10 @@ impl Controlling {
         Some(poll.deadline)
     }
 
+    pub fn creation(&self) -> Option<&RegroupBody> {
+        if let Self::Active(record) = self { Some(&record.creation.body) } else { None }
+    }
+
     pub fn is_active(&self) -> bool {
         matches!(self, Self::Active(_))
     }

@@ -7,6 +7,7 @@ mod controlling;
 mod lanes;
 mod lasting;
 mod non_controlling;
+mod operator;
 mod originating;
 mod saving;
 mod terminating;
@@ -189,6 +190,7 @@ impl Machine for Regroup {
                     self.restore(*regroup, cx);
                 }
             }
+            Input::Operate(operation, operator) => return self.operate(operation, operator, cx),
             Input::Rebuild => self.start_again(cx),
             Input::Alarm => {
                 self.originating.expire(cx);

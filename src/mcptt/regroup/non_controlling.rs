@@ -209,6 +209,10 @@ impl NonControlling {
         waiting.for_each(|order| cx.answer(order.responder, Answer::interrupted()));
     }
 
+    pub fn creation(&self) -> Option<&RegroupBody> {
+        self.0.as_ref().filter(|held| held.claim.is_none()).map(|held| &held.creation.body)
+    }
+
     pub fn controller(&self) -> Option<System> {
         self.0.as_ref().map(|held| held.controller)
     }

@@ -154,6 +154,14 @@ impl Terminating {
         self.sources.iter().find(|source| !source.notice.body.is_group_regroup()).map(|source| source.system)
     }
 
+    pub fn creation(&self) -> Option<&RegroupBody> {
+        self.sources.first().map(|source| &source.notice.body)
+    }
+
+    pub fn audiences(&self) -> impl Iterator<Item = &HashSet<Identity>> + Clone {
+        self.sources.iter().map(|source| &source.users)
+    }
+
     pub fn is_idle(&self) -> bool {
         self.sources.is_empty() && self.is_at_rest()
     }

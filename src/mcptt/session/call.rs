@@ -47,6 +47,7 @@ pub struct Call {
     /// `invitation` with the offer for each floor priority and set of ports.
     pub invitations: Vec<(Option<u8>, PortSet, Arc<Payload>)>,
     pub offers_to_servers: usize,
+    pub began: Time,
     /// TNG3.
     pub expiry: Option<Time>,
     /// The participants at the last review.
@@ -110,6 +111,7 @@ impl Call {
             cx,
         )));
         Self {
+            began: cx.now,
             expiry: Some(cx.now + rules.max_duration),
             conference: Conference::new(rules.id.clone()),
             name: cx.token().after(FOCUS_PREFIX),

@@ -18,6 +18,7 @@ mod media;
 mod members;
 mod news;
 mod non_controlling;
+mod operator;
 mod private;
 mod regrouping;
 mod reinvites;
@@ -330,6 +331,7 @@ impl Machine for Session {
             Input::Regrouped(change) => self.regroup(change, cx),
             Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
             Input::Restore(stored) => self.restore(*stored, cx),
+            Input::Operate(operation, operator) => self.operate(operation, operator, cx),
             Input::Rebuild => self.start_again(cx),
             Input::Alarm => self.expire(cx),
             _ => {}

@@ -6,6 +6,7 @@ use crate::body::info::Info;
 use crate::directory::{Group, Right, Rights};
 use crate::identity::Identity;
 use crate::mcptt::call::{Content, Kind, Priority};
+use crate::mcptt::operator::{UrgencyState, sorted};
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Context, System};
 use crate::sip::Status;
@@ -94,6 +95,11 @@ impl Urgency {
     pub fn status(&self) -> Option<(String, Option<Identity>)> {
         [None, Some("in-peril"), Some("emergency")][self.priority as usize]
             .map(|status| (status.into(), self.by.clone()))
+    }
+
+    pub fn state(&self) -> UrgencyState {
+        let (priority, by, expires) = (self.priority, self.by.clone(), self.expiry);
+        UrgencyState { priority, by, expires, alerts: sorted(self.alerts.iter()) }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -9,6 +9,7 @@ mod devices;
 mod lasting;
 mod memberships;
 mod notices;
+mod operator;
 mod originating;
 mod private;
 mod registration;
@@ -165,6 +166,7 @@ impl Machine for User {
                     self.restore(user, cx);
                 }
             }
+            Input::Operate(operation, operator) => self.operate(operation, operator, cx),
             Input::Rebuild => self.start_again(cx),
             _ => {}
         }

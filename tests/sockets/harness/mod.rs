@@ -1,5 +1,6 @@
 //! Servers on ports of the system's choosing, and clients that block.
 
+mod api;
 mod client;
 mod link;
 mod pki;
@@ -10,6 +11,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
+pub use api::{Api, TOKEN, WITH_TOKEN};
 pub use client::Client;
 pub use link::Link;
 pub use mcpttd::Server;

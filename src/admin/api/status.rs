@@ -1,0 +1,41 @@
+//! The server as a whole, and its partners.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde_json::{Value, json};
+
+use super::Api;
+use super::exchange::{Outcome, ok};
+use crate::engine::Roll;
+use crate::mcptt::Partner;
+
+pub async fn status(State(api): State<Arc<Api>>) -> Outcome {
+    let (health, shards) = (&api.health, api.health.loads().await);
+    let (service, roster) = (health.service(), health.roster());
+    ok(json!({
+        "domain": service.domain,
+        "version": env!("CARGO_PKG_VERSION"),
+        "time": health.now(),
+        "uptime_seconds": health.uptime().as_secs_f64(),
+        "store_down": health.is_store_down(),
+        "users": service.directory.user_count(),
+        "groups": service.directory.group_count(),
+        "calls": roster.count(Roll::Calls),
+        "regroups": roster.count(Roll::Regroups),
+        "emergencies": roster.count(Roll::Emergencies),
+        "shards": shards,
+    }))
+}
+
+pub async fn partners(State(api): State<Arc<Api>>) -> Outcome {
+    ok(json!({ "items": api.health.service().partners.iter().map(partner).collect::<Vec<_>>(), "next": null }))
+}
+
+fn partner(partner: &Partner) -> Value {
+    let addresses = partner.sites.all().map(|site| {
+        let probed = if site.is_down() { "down" } else { "up" };
+        json!({ "address": site.address(), "state": partner.probe_interval.map_or("unprobed", |_| probed) })
+    });
+    json!({ "domain": partner.domain, "addresses": addresses.collect::<Vec<_>>() })
+}

@@ -1,0 +1,256 @@
+//! The commands that look at and steer a running server, through its API.
+
+use std::io::{BufWriter, StdoutLock, Write};
+use std::num::NonZeroUsize;
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use super::remote::{Client, Remote, escaped};
+use super::table::{self, Columns, Table};
+
+const PAGE: usize = 1000;
+const IDS: &str = "An ID may be short: alice stands for sip:alice@ and the server's domain.";
+
+const USERS: Columns = &[
+    ("ID", "/id"),
+    ("PUBLIC IDENTITY", "/profile/public_identity"),
+    ("ORGANISATION", "/profile/organisation"),
+    ("DEVICES", "#/devices"),
+    ("AFFILIATIONS", "#/affiliations"),
+    ("CALLS", "#/calls"),
+];
+const GROUPS: Columns = &[
+    ("ID", "/id"),
+    ("KIND", "/kind"),
+    ("MEMBERS", "/member_count"),
+    ("AFFILIATED", "/affiliated_count"),
+    ("CALL", "/has_call"),
+    ("PRIORITY", "/priority"),
+    ("PART OF", "/part_of"),
+];
+const CALLS: Columns = &[
+    ("ID", "/id"),
+    ("KIND", "/kind"),
+    ("PRIORITY", "/priority"),
+    ("BEGAN", "/began"),
+    ("PARTICIPANTS", "/participant_count"),
+    ("CALLER", "/caller"),
+    ("TALKER", "/talker"),
+];
+const REGROUPS: Columns =
+    &[("ID", "/id"), ("KIND", "/kind"), ("CONTROLLER", "/controller"), ("USERS", "/user_count"), ("GROUPS", "/groups")];
+const EMERGENCIES: Columns =
+    &[("GROUP", "/id"), ("PRIORITY", "/priority"), ("BY", "/by"), ("CALL", "/has_call"), ("ALERTS", "/alerts")];
+const PARTNERS: Columns = &[("DOMAIN", "/domain"), ("ADDRESSES", "/addresses")];
+const SHARDS: Columns = &[
+    ("SHARD", "/shard"),
+    ("ACTORS", "/actors"),
+    ("DIALOGS", "/dialogs"),
+    ("TRANSACTIONS", "/transactions"),
+    ("BACKLOG", "/backlog"),
+    ("DELAY S", "/queue_delay_seconds"),
+    ("INPUTS", "/inputs"),
+    ("CPU S", "/cpu_seconds"),
+];
+
+#[derive(Subcommand)]
+pub enum Control {
+    /// Show what a running server holds, and the load of each shard
+    Status(Common),
+    /// List and show users
+    #[command(after_help = IDS)]
+    Users(Family<Look>),
+    /// List and show groups
+    #[command(after_help = IDS)]
+    Groups(Family<Look>),
+    /// List, show and end calls
+    #[command(after_help = IDS)]
+    Calls(Family<Calls>),
+    /// List, show, create and remove regroups
+    #[command(after_help = IDS)]
+    Regroups(Family<Regroups>),
+    /// List the groups that are in an emergency or have an alert
+    Emergencies(Common),
+    /// List the partners, and whether their addresses answer
+    Partners(Common),
+}
+
+#[derive(Args)]
+pub struct Common {
+    /// Print the answer of the API, in JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(Args)]
+pub struct Family<Action: Subcommand> {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args, Default)]
+pub struct Range {
+    /// Begin after this ID
+    #[arg(long, value_name = "ID")]
+    after: Option<String>,
+    /// Stop after this many [default: all]
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<NonZeroUsize>,
+}
+
+#[derive(Subcommand)]
+pub enum Look {
+    /// List them in the order of their IDs (the default)
+    List(Range),
+    /// Show all about one
+    Show { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Calls {
+    #[command(flatten)]
+    Look(Look),
+    /// End a call for all who are in it. An emergency of its group goes on
+    End {
+        /// That of the group, or what `calls list` shows for an ad hoc or private call
+        id: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Regroups {
+    #[command(flatten)]
+    Look(Look),
+    /// Join groups, or users, into one, and tell their devices
+    #[command(after_help = "Example: mcpttd regroups create storm --groups fire,rescue")]
+    Create {
+        id: String,
+        /// The groups of a group regroup
+        #[arg(long, value_name = "ID,…", value_delimiter = ',', required_unless_present = "users")]
+        groups: Vec<String>,
+        /// The users of a user regroup
+        #[arg(long, value_name = "ID,…", value_delimiter = ',', conflicts_with = "groups")]
+        users: Vec<String>,
+        /// The group whose configuration it takes [default: the first that is `preconfigured_only`]
+        #[arg(long, value_name = "ID")]
+        preconfigured: Option<String>,
+    },
+    /// Remove a regroup, which splits its call
+    Remove { id: String },
+}
+
+impl Control {
+    pub fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Status(common) => common.open(Terminal::status),
+            Self::Emergencies(common) => common.open(|it| it.list("emergencies", EMERGENCIES, Range::default())),
+            Self::Partners(common) => common.open(|it| it.list("partners", PARTNERS, Range::default())),
+            Self::Users(Family { action, common }) => common.open(|it| it.look("users", USERS, action)),
+            Self::Groups(Family { action, common }) => common.open(|it| it.look("groups", GROUPS, action)),
+            Self::Calls(Family { action, common }) => common.open(|it| match action {
+                None => it.look("calls", CALLS, None),
+                Some(Calls::Look(look)) => it.look("calls", CALLS, Some(look)),
+                Some(Calls::End { id }) => it.change(Method::DELETE, &path("calls", &id), None, "Ended the call on"),
+            }),
+            Self::Regroups(Family { action, common }) => common.open(|it| match action {
+                None => it.look("regroups", REGROUPS, None),
+                Some(Regroups::Look(look)) => it.look("regroups", REGROUPS, Some(look)),
+                Some(Regroups::Create { id, groups, users, preconfigured }) => {
+                    let body = json!({ "id": id, "groups": groups, "users": users, "preconfigured": preconfigured });
+                    it.change(Method::POST, "/regroups", Some(body), "Created")
+                }
+                Some(Regroups::Remove { id }) => it.change(Method::DELETE, &path("regroups", &id), None, "Removed"),
+            }),
+        }
+    }
+}
+
+pub fn path(collection: &str, id: &str) -> String {
+    format!("/{collection}/{}", escaped(id))
+}
+
+impl Common {
+    fn open(self, work: impl FnOnce(&mut Terminal) -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let (client, out) = (self.remote.client()?, BufWriter::new(std::io::stdout().lock()));
+        let mut terminal = Terminal { client, is_json: self.json, out };
+        match work(&mut terminal).and_then(|()| Ok(terminal.out.flush()?)) {
+            // `head` has seen enough.
+            Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
+
+fn is_broken_pipe(error: &std::io::Error) -> bool {
+    error.kind() == std::io::ErrorKind::BrokenPipe
+}
+
+pub struct Terminal {
+    pub client: Client,
+    is_json: bool,
+    out: BufWriter<StdoutLock<'static>>,
+}
+
+impl Terminal {
+    fn status(&mut self) -> anyhow::Result<()> {
+        let mut status = self.client.get("/status")?;
+        if self.is_json {
+            return self.show(&status);
+        }
+        let shards = status["shards"].take();
+        self.show(&status)?;
+        writeln!(self.out)?;
+        Ok(Table::new(SHARDS).write(shards.as_array().map_or(&[], Vec::as_slice), &mut self.out)?)
+    }
+
+    fn look(&mut self, collection: &str, columns: Columns, look: Option<Look>) -> anyhow::Result<()> {
+        match look.unwrap_or(Look::List(Range::default())) {
+            Look::List(range) => self.list(collection, columns, range),
+            Look::Show { id } => self.show(&self.client.get(&path(collection, &id))?),
+        }
+    }
+
+    /// The pages are written as they come. In JSON they are joined into one.
+    fn list(&mut self, collection: &str, columns: Columns, Range { mut after, limit }: Range) -> anyhow::Result<()> {
+        let (mut table, mut count, limit) = (Table::new(columns), 0, limit.map_or(usize::MAX, NonZeroUsize::get));
+        loop {
+            let start = after.map_or(String::new(), |id| format!("&after={}", escaped(&id)));
+            let page = self.client.get(&format!("/{collection}?limit={}{start}", PAGE.min(limit - count)))?;
+            let items = page["items"].as_array().map_or(&[][..], Vec::as_slice);
+            let items = &items[..items.len().min(limit - count)];
+            if self.is_json {
+                for (position, item) in (count..).zip(items) {
+                    write!(self.out, "{}\n{item}", if position == 0 { "{\"items\":[" } else { "," })?;
+                }
+            } else {
+                table.write(items, &mut self.out)?;
+            }
+            (count, after) = (count + items.len(), page["next"].as_str().map(Into::into));
+            if after.is_none() || count == limit {
+                let opening = if count == 0 { "{\"items\":[" } else { "\n" };
+                self.is_json.then(|| writeln!(self.out, "{opening}],\"next\":{}}}", page["next"])).transpose()?;
+                return Ok(());
+            }
+        }
+    }
+
+    fn show(&mut self, item: &Value) -> anyhow::Result<()> {
+        Ok(if self.is_json { writeln!(self.out, "{item:#}") } else { table::write_fields(item, &mut self.out) }?)
+    }
+
+    /// `deed` stands before the ID in what a person is told.
+    pub fn change(&mut self, method: Method, path: &str, body: Option<Value>, deed: &str) -> anyhow::Result<()> {
+        let answer = self.client.ask(method, path, body)?;
+        self.tell(&answer, &format!("{deed} {}", answer["id"].as_str().unwrap_or_default()))
+    }
+
+    fn tell(&mut self, answer: &Value, sentence: &str) -> anyhow::Result<()> {
+        if self.is_json { self.show(answer) } else { Ok(writeln!(self.out, "{}.", table::harmless(sentence))?) }
+    }
+}

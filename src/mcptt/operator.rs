@@ -1,0 +1,135 @@
+//! What an operator may ask of a machine, and what it is told. The names of the fields are those of the JSON API.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::call::{Content, Kind, Priority};
+use super::request::{Carried, Regrouping};
+use super::{Answer, Context, Effect, Request};
+use crate::body::regroup::RegroupBody;
+use crate::directory::UserProfile;
+use crate::identity::Identity;
+use crate::time::Time;
+
+/// Takes reports. Whoever made it knows that the work is done when the last copy is dropped.
+#[derive(Clone)]
+pub struct Operator(pub Arc<dyn Fn(Report) + Send + Sync>);
+
+impl std::fmt::Debug for Operator {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Operator")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    /// Report, with counts in place of the lists that can be long.
+    Summarise,
+    Describe,
+    /// Report, and then end the call.
+    EndCall,
+}
+
+#[derive(Debug)]
+pub enum Report {
+    User(UserState),
+    Session(SessionState),
+    Regroup(RegroupState),
+    Answer(Answer),
+}
+
+#[derive(Debug, Default)]
+pub struct UserState {
+    pub id: Option<Identity>,
+    pub devices: Vec<DeviceState>,
+    pub affiliations: Vec<Identity>,
+    pub regroups: Vec<Identity>,
+    pub calls: Vec<Identity>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct DeviceState {
+    pub client: String,
+    pub contact: Box<str>,
+    pub behind_core: bool,
+    pub expires: Time,
+}
+
+#[derive(Debug)]
+pub struct SessionState {
+    pub id: Identity,
+    pub affiliated_count: usize,
+    pub affiliated: Option<Vec<Identity>>,
+    /// The regroup or temporary group that it is a constituent of.
+    pub parent: Option<Identity>,
+    pub urgency: UrgencyState,
+    pub call: Option<CallState>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct UrgencyState {
+    pub priority: Priority,
+    pub by: Option<Identity>,
+    pub expires: Option<Time>,
+    pub alerts: Vec<Identity>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CallState {
+    pub id: Identity,
+    pub kind: Kind,
+    pub priority: Priority,
+    pub caller: Option<Identity>,
+    pub began: Time,
+    pub talker: Option<Identity>,
+    pub part_of: Option<Identity>,
+    pub participant_count: usize,
+    pub invited_count: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub participants: Option<Vec<Identity>>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct RegroupState {
+    pub id: Identity,
+    pub kind: &'static str,
+    /// A domain.
+    pub controller: Option<String>,
+    pub preconfigured: Option<Identity>,
+    pub groups: Vec<Identity>,
+    pub user_count: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub users: Option<Vec<Identity>>,
+    pub emergency: bool,
+}
+
+impl Operation {
+    /// `users` in order and without repeats, if they are asked for.
+    pub(super) fn list<'a>(self, users: impl Iterator<Item = &'a Identity>) -> Option<Vec<Identity>> {
+        (self == Self::Describe).then(|| sorted(users))
+    }
+}
+
+pub(super) fn sorted<'a>(ids: impl Iterator<Item = &'a Identity>) -> Vec<Identity> {
+    let mut ids: Vec<_> = ids.cloned().collect();
+    ids.sort_unstable();
+    ids.dedup();
+    ids
+}
+
+impl Context<'_> {
+    pub(super) fn report(&mut self, operator: Operator, report: Report) {
+        self.effects.push(Effect::Report(operator, report.into()));
+    }
+}
+
+impl Request {
+    /// A creation or removal that the operator asks for, under our participating `identity`. From the originating
+    /// function on it is like that of any user.
+    pub fn regroup_by_operator(body: RegroupBody, identity: &Identity) -> Self {
+        let carried = Carried { preferences: Content::default().for_mcptt().preferences.into(), info: None };
+        let regrouping = Regrouping { body, carried: carried.into(), asserted: identity.clone() };
+        Self::Originate(UserProfile::of_operator(identity.clone()).into(), regrouping)
+    }
+}
