@@ -1,10 +1,12 @@
-//! The HTTP listener: metrics, health and the API.
+//! The HTTP listener: metrics, health, the API and the status page.
 
 mod api;
+mod page;
 
 use std::sync::Arc;
 
 use api::Api;
+pub use api::{TraceLine, Traced};
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -29,6 +31,7 @@ async fn serve(listener: std::net::TcpListener, api: Arc<Api>) {
         .route("/healthz", get(healthz))
         .route("/readyz", get(async || "ready\n"))
         .with_state(api.health.clone())
+        .merge(page::routes())
         .nest("/api/v1", api::routes(api));
     if let Err(error) = async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await }.await {
         tracing::error!(%error, "HTTP is no longer served");

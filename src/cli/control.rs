@@ -187,7 +187,7 @@ impl Common {
     }
 }
 
-fn is_broken_pipe(error: &std::io::Error) -> bool {
+pub fn is_broken_pipe(error: &std::io::Error) -> bool {
     error.kind() == std::io::ErrorKind::BrokenPipe
 }
 

@@ -5,6 +5,7 @@ mod init;
 mod remote;
 mod systemd;
 mod table;
+mod trace;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
@@ -47,6 +48,9 @@ enum Command {
     },
     #[command(flatten)]
     Control(control::Control),
+    /// Watch the SIP messages of one user, group or Call-ID, as a ladder or as a capture file
+    #[command(after_help = "Credentials are masked. Example: mcpttd trace --user alice")]
+    Trace(trace::Trace),
     /// Print the script that lets a shell complete these commands
     #[command(after_help = "Example: mcpttd completions bash > ~/.local/share/bash-completion/completions/mcpttd")]
     Completions { shell: clap_complete::Shell },
@@ -58,6 +62,7 @@ pub fn main() -> ExitCode {
         Command::Init(init) => init.run(),
         Command::Check { config } => check(config.as_deref()),
         Command::Control(control) => control.run(),
+        Command::Trace(trace) => trace.run(),
         Command::Completions { shell } => completions(shell),
     })
 }

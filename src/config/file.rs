@@ -53,6 +53,7 @@ table!(Settings {
     domain: Domain = Domain("a.example".into()),
     shards: Option<Shards> = None,
     data_dir: PathBuf = "data".into(),
+    records: Option<PathBuf> = None,
     directory: Vec<PathBuf> = Vec::new(),
     identities: Spanned<IdentitiesTable> = Spanned::new(0..0, IdentitiesTable::default()),
     sip: Sip = Sip::default(),

@@ -71,6 +71,7 @@ pub struct Config {
     pub(crate) api_token: Option<ApiToken>,
     /// Only a settings file has a folder for it to be relative to.
     pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) records: Option<PathBuf>,
     pub(crate) warnings: Vec<Problem>,
     pub(crate) renewals: Vec<Renewal>,
 }
@@ -143,7 +144,20 @@ impl Config {
         let service = Service { domain: domain.clone(), identities, trusted, access, partners, directory, policy };
         let (streams, http, data_dir) = (limits.streams(tls), settings.http.listen.0, Some(settings.data_dir.clone()));
         let api_token = settings.http.load_token(source).map_err(one)?;
-        Ok(Self { service, shards, tuning, limits: *limits, streams, http, api_token, data_dir, warnings, renewals })
+        let records = settings.records.as_ref().map(|file| folder.join(file));
+        Ok(Self {
+            service,
+            shards,
+            tuning,
+            records,
+            limits: *limits,
+            streams,
+            http,
+            api_token,
+            data_dir,
+            warnings,
+            renewals,
+        })
     }
 }
 
@@ -158,6 +172,7 @@ fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
         max_affiliations: users.max_affiliations.get().into(),
         max_devices: users.max_devices.get().into(),
         media: media::policy(settings, shards),
+        keeps_records: settings.records.is_some(),
         regroup_timeout: regroup.timeout.0,
         max_listed_users: regroup.max_listed_users,
         calls: CallPolicy {

@@ -13,6 +13,7 @@ mod media_meters;
 mod meters;
 mod pump;
 mod queue;
+mod records;
 mod recovery;
 mod relay;
 mod restoring;
@@ -24,6 +25,7 @@ mod shard;
 mod simulated_media;
 mod simulated_store;
 mod simulation;
+pub mod tap;
 mod work;
 
 pub use roster::Roll;

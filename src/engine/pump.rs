@@ -152,6 +152,9 @@ impl Pump {
             let _ = inbox.parcels.send(Parcel::Mail(std::mem::take(batch)));
         }
         std::mem::swap(outbox, shard.endpoint.outbox());
+        if shard.shared.taps.is_on() {
+            shard.shared.taps.copy_outbox(outbox, self.clock.now());
+        }
         for name in outbox.lookups.drain(..) {
             let parcels = self.inboxes[usize::from(shard.index)].parcels.clone();
             actix::spawn(async move {
@@ -179,6 +182,9 @@ fn forwarded(batch: &[Mail]) -> usize {
 }
 
 fn receive(shard: &mut Shard, arrival: Arrival) {
+    if shard.shared.taps.is_on() {
+        shard.shared.taps.copy_arrival(&arrival, shard.endpoint.now());
+    }
     match arrival {
         Arrival::Frame(Frame::Message(bytes), flow) => shard.receive(bytes, flow),
         Arrival::Frame(Frame::Ping, flow) => {

@@ -36,6 +36,7 @@ impl Shard {
             }
             Effect::Media(event) => self.media.push((from.clone(), event)),
             Effect::Note(note) => self.meters.note(&self.shared.recorder, note),
+            Effect::Record(entry) => self.shared.records.get().map_or((), |records| records.add(entry)),
             Effect::FanOut(users, notice, id) => self.fan_out(&users, &notice, id.map(|id| (from.clone(), id))),
             Effect::Write(key, value, id) => self.saves.write(key, value, id.map(|id| (from.clone(), id))),
             Effect::Request(system, request, cookie) => match service.partner(system) {

@@ -136,7 +136,11 @@ impl Server {
         let mut keys = [[0; 32]; 2];
         getrandom::fill(keys.as_flattened_mut())
             .map_err(|error| failed_to("get random numbers")(io::Error::other(error.to_string())))?;
+        let records = config.records.take();
         let (listeners, shared) = (config.tuning.listeners.clone(), Shared::new(config, &keys[0]));
+        let records = records
+            .map(|path| shared.keep_records(&path).map_err(failed_to(format!("write records to {}", path.display()))));
+        let records = records.transpose()?;
         let ((stop, stopped), (report, started)) = (oneshot::channel(), std::sync::mpsc::channel());
         let (senders, receivers): (Vec<_>, Vec<_>) = sockets.iter().map(|_| mpsc::unbounded_channel()).unzip();
         let inboxes = senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
@@ -160,6 +164,7 @@ impl Server {
                 arbiter.stop();
                 let _ = arbiter.join();
             }
+            drop(records);
             shared.journal.close();
             let _ = writer.map(JoinHandle::join);
         };

@@ -1,6 +1,6 @@
 //! One shard's dispatcher: a queue of work in front of its actors.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use metrics_exporter_prometheus::PrometheusRecorder;
 
@@ -9,9 +9,11 @@ use super::admission::Called;
 use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
 use super::queue::Queue;
+use super::records::Records;
 use super::recovery::Relapses;
 use super::roster::Roster;
 use super::saves::Saves;
+use super::tap::Taps;
 use super::work::{Delivery, FanOut, Job, Mail, Pending, Place, Progress};
 use crate::config::{Config, Limits};
 use crate::lanes::Lane;
@@ -34,6 +36,8 @@ pub struct Shared {
     pub journal: Arc<Journal>,
     pub load: Load,
     pub roster: Roster,
+    pub records: OnceLock<Records>,
+    pub taps: Arc<Taps>,
 }
 
 impl Shared {
@@ -51,6 +55,8 @@ impl Shared {
             journal,
             load: Load::new(shards),
             roster: Roster::new(shards),
+            records: OnceLock::new(),
+            taps: Arc::default(),
         })
     }
 

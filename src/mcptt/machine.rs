@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::call::media::{FloorReport, MediaEvent};
 use super::call::{Fate, Invite, Kind, Step};
+use super::history::Entry;
 use super::operator::{Operation, Operator, Report};
 use super::regroup::{Constituent, Notice};
 use super::session::Regrouped;
@@ -225,6 +226,7 @@ pub enum Effect {
     Step(Link, Function, Step),
     Media(MediaEvent),
     Note(Note),
+    Record(Box<Entry>),
     Report(Operator, Box<Report>),
     /// To an actor of this system.
     Post(ActorKey, Input),

@@ -7,6 +7,7 @@ mod alias;
 mod answer;
 pub mod call;
 mod census;
+pub mod history;
 pub mod intake;
 mod lasting;
 mod machine;

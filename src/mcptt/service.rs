@@ -134,6 +134,7 @@ pub struct Policy {
     pub regroup_timeout: Duration,
     /// The longest list of users that the notice of a user regroup keeps.
     pub max_listed_users: usize,
+    pub keeps_records: bool,
     pub media: MediaPolicy,
     pub calls: CallPolicy,
     pub adhoc: AdHocPolicy,

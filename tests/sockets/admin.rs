@@ -5,8 +5,8 @@ use crate::harness::*;
 #[test]
 fn a_started_server_is_healthy_and_ready() {
     let server = start(&LOOPBACK, "");
-    let statuses = ["/healthz", "/readyz", "/metrics", "/other"].map(|path| get(server.http_address(), path).0);
-    assert_eq!(statuses, [200, 200, 200, 404]);
+    let statuses = ["/healthz", "/readyz", "/metrics", "/", "/other"].map(|path| get(server.http_address(), path).0);
+    assert_eq!(statuses, [200, 200, 200, 200, 404]);
     let (_, head, page) = get(server.http_address(), "/metrics");
     assert!(head.contains("text/plain; version=0.0.4"), "{head}");
     assert_eq!(

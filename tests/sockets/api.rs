@@ -31,8 +31,10 @@ fn every_described_operation_works() {
     assert_eq!(ids(&api.get("/groups")), ["sip:fire@a.example", "sip:incident@a.example", "sip:rescue@a.example"]);
     assert_eq!(api.get("/groups/fire")["affiliated"], json!([users[0].id(), users[1].id()]));
 
+    let mut trace = api.trace("user=user1").unwrap();
     assert_eq!(users[0].code_of(&call("sip:fire@a.example")), 200);
     users[1].expect("INVITE");
+    assert_eq!(trace.next().unwrap()["local"], address(&server, Tcp).to_string());
     let shown = eventually("the call", || Some(api.get("/calls/fire")).filter(|call| call["participant_count"] == 2));
     assert_eq!((&shown["caller"], &shown["participants"][1]), (&json!(users[0].id()), &json!(users[1].id())));
     assert_eq!(ids(&api.get("/calls")), ["sip:fire@a.example"]);

@@ -3,7 +3,9 @@
 mod directory;
 mod exchange;
 mod live;
+mod mask;
 mod status;
+mod trace;
 
 use std::sync::Arc;
 
@@ -15,6 +17,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use exchange::Refusal;
 use tokio::sync::Semaphore;
+pub use trace::{TraceLine, Traced};
 
 use crate::config::ApiToken;
 use crate::engine::Health;
@@ -52,6 +55,7 @@ pub fn routes(api: Arc<Api>) -> Router {
     Router::new()
         .route("/openapi.json", get(description))
         .route("/status", get(status::status))
+        .route("/trace", get(trace::trace))
         .route("/partners", get(status::partners))
         .route("/users", get(directory::users))
         .route("/users/{id}", get(directory::user))

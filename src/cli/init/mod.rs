@@ -30,8 +30,9 @@ impl Init {
     pub fn run(self) -> anyhow::Result<()> {
         let Self { folder, domain, data_dir } = self;
         let fill = |template: &str| template.replace("{domain}", &domain);
-        let settings =
-            fill(include_str!("mcpttd.toml")).replace("\"{data_dir}\"", &toml::Value::from(data_dir).to_string());
+        let settings = fill(include_str!("mcpttd.toml"))
+            .replace("\"{records}\"", &toml::Value::from(format!("{data_dir}/records.jsonl")).to_string())
+            .replace("\"{data_dir}\"", &toml::Value::from(data_dir).to_string());
         let users = fill(include_str!("users.csv"));
         let users = users.split_inclusive('\n').map(|row| Ok(row.replace("{password}", &password()?)));
         let files = [

@@ -4,6 +4,7 @@
 //! to the next, which may be in this machine or in a partner.
 
 mod controlling;
+mod history;
 mod lanes;
 mod lasting;
 mod non_controlling;
@@ -165,6 +166,8 @@ fn is_in_directory(id: &Identity, Service { directory, .. }: &Service) -> bool {
 
 impl Machine for Regroup {
     fn handle(&mut self, input: Input, cx: &mut Context<'_>) {
+        let is_news = cx.keeps_records() && !matches!(input, Input::Restore(_) | Input::Rebuild);
+        let was_active = self.controlling.is_active();
         match input {
             Input::Request(request, responder) => match *request {
                 Request::Originate(user, regrouping) => {
@@ -198,6 +201,9 @@ impl Machine for Regroup {
                 self.lanes.expire(cx);
             }
             _ => {}
+        }
+        if is_news && was_active != self.controlling.is_active() {
+            self.record_change(cx);
         }
         self.saving.note_change(cx.now);
         self.review_record(cx);

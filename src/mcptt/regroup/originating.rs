@@ -2,6 +2,7 @@
 
 use crate::body::regroup::Action;
 use crate::directory::{Right, UserProfile};
+use crate::identity::Identity;
 use crate::mcptt::request::Regrouping;
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Context, Cookie, Function, Request, Responder, Service, System};
@@ -16,6 +17,7 @@ const MEMORY_SECONDS: u32 = 7 * 24 * 3600;
 
 struct Attempt {
     id: Token,
+    user: Identity,
     regrouping: Regrouping,
     responder: Responder,
     /// The controlling function that was asked, then those that are left to ask.
@@ -58,7 +60,10 @@ impl Originating {
         }
         let regrouping =
             Regrouping { asserted: cx.service.identities.of(Function::Participating).clone(), ..regrouping };
-        self.ask(Attempt { id: cx.token(), regrouping, responder, controllers, first: None }, cx);
+        self.ask(
+            Attempt { id: cx.token(), user: user.id.clone(), regrouping, responder, controllers, first: None },
+            cx,
+        );
     }
 
     /// The removal that `answer` is about, if the system that was asked says that it has no such regroup.
@@ -122,6 +127,12 @@ impl Originating {
 
     pub fn deadline(&self) -> Option<Time> {
         self.chosen.map(|(_, until)| until)
+    }
+
+    /// The user who waits for the answer to `action`, if only one does.
+    pub fn sole_asker(&self, action: Action) -> Option<Identity> {
+        let mut attempts = self.attempts.iter().filter(|attempt| attempt.regrouping.body.action == action);
+        attempts.next().filter(|_| attempts.next().is_none()).map(|attempt| attempt.user.clone())
     }
 
     pub fn is_idle(&self) -> bool {

@@ -18,6 +18,7 @@ use crate::mcptt::call::media::MediaEvent;
 use crate::mcptt::call::ports::{Access, PortSet};
 use crate::mcptt::call::terms::{self, Terms};
 use crate::mcptt::call::{Commencement, Content, FOCUS_PREFIX, Headcount, Invite, Kind, Payload, Priority, Step};
+use crate::mcptt::history::CallHistory;
 use crate::mcptt::{Answer, Context, Function, Note, System};
 use crate::sip::{Status, Token};
 use crate::table::HashSet;
@@ -48,6 +49,7 @@ pub struct Call {
     pub invitations: Vec<(Option<u8>, PortSet, Arc<Payload>)>,
     pub offers_to_servers: usize,
     pub began: Time,
+    pub history: Option<Box<CallHistory>>,
     /// TNG3.
     pub expiry: Option<Time>,
     /// The participants at the last review.
@@ -112,6 +114,7 @@ impl Call {
         )));
         Self {
             began: cx.now,
+            history: CallHistory::begin(kind, request, cx),
             expiry: Some(cx.now + rules.max_duration),
             conference: Conference::new(rules.id.clone()),
             name: cx.token().after(FOCUS_PREFIX),
@@ -200,6 +203,7 @@ impl Call {
         cx: &mut Context<'_>,
     ) {
         let Some(offer) = payload.sdp.clone() else { return };
+        self.note_called(&subject);
         let system = function_of(role).map_or_else(|| cx.service.system_of(&subject), |(system, _)| system);
         let (from, focus) = ((System::Home, self.function()), Some(self.name.clone()));
         let link =
@@ -285,6 +289,7 @@ impl Call {
             Role::Controller(_) => self.merged(cx),
             Role::Constituent(_) => {}
         }
+        self.note_joined(id);
         self.catch_up(id, cx);
     }
 
@@ -336,7 +341,8 @@ impl Call {
     }
 
     /// 6.3.3.1.5. `farewell` is the mcptt-info body of the BYE that led to this.
-    pub fn release(self, farewell: Option<Arc<Payload>>, is_split: bool, cx: &mut Context<'_>) {
+    pub fn release(mut self, farewell: Option<Arc<Payload>>, is_split: bool, cx: &mut Context<'_>) {
+        self.record(cx);
         let last_word = (self.is_temporary() && !is_split).then(|| {
             let info = Info { calling_group: Some(self.rules.id.clone()), ..Info::default() };
             Content { info, headcount: Some(Headcount::default()), ..Content::default() }.seal()

@@ -152,6 +152,7 @@ impl Session {
             Record::Urgency(stored) if self.own_document(cx).is_some() => {
                 self.urgency = Urgency::from(stored);
                 self.saving.written = self.outline();
+                self.resume_alerts(cx);
                 self.urgency.alerts.retain(|user| self.members.is_affiliated(user, None));
             }
             _ => cx.discard(key),
@@ -163,7 +164,7 @@ impl Session {
         let mut wreck = std::mem::replace(self, Self::new(self.id.clone(), cx.service));
         std::mem::swap(&mut self.members, &mut wreck.members);
         (self.group, self.is_regroup, self.parent) = (wreck.group, wreck.is_regroup, wreck.parent);
-        (self.saving, self.urgency) = (wreck.saving, wreck.urgency);
+        (self.saving, self.urgency, self.recorded_alerts) = (wreck.saving, wreck.urgency, wreck.recorded_alerts);
         if self.group.is_none() {
             self.urgency = Urgency::default();
         } else if self.urgency.priority() == Priority::ImminentPeril {

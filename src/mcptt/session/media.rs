@@ -108,7 +108,11 @@ impl Call {
 
     pub fn hear_floor(&mut self, report: FloorReport) {
         match report {
-            FloorReport::Talker { call, talker } if call == self.terms.number => self.talker = talker,
+            FloorReport::Talker { call, talker } if call == self.terms.number => {
+                let is_new = talker.as_ref().is_some_and(|new| self.talker.iter().all(|old| old.user != new.user));
+                self.history.iter_mut().for_each(|history| history.talk_bursts += u32::from(is_new));
+                self.talker = talker;
+            }
             // A merge or an emergency that the report has crossed gives the call a new lease of life.
             FloorReport::Inactive { call, priority } => {
                 self.is_over |= (call, priority) == (self.terms.number, self.priority) && self.uplink().is_none();

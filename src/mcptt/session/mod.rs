@@ -11,6 +11,7 @@ mod escalation;
 mod feeds;
 mod group_data;
 mod headcount;
+mod history;
 mod inquiries;
 mod lasting;
 mod legs;
@@ -64,6 +65,8 @@ pub struct Session {
     group_data: GroupData,
     parent: Option<Parent>,
     urgency: Urgency,
+    /// The users whose alerts have a record, and as yet none of their end. They are in order.
+    recorded_alerts: Vec<Identity>,
     call: Option<Box<Call>>,
     inquiries: Vec<Inquiry>,
     errand: Option<Box<Errand>>,
@@ -72,7 +75,7 @@ pub struct Session {
 
 impl Session {
     pub fn new(id: Identity, service: &Service) -> Self {
-        let (is_regroup, group_data, urgency, call, inquiries, errand, saving) = Default::default();
+        let (is_regroup, group_data, urgency, recorded_alerts, call, inquiries, errand, saving) = Default::default();
         let parent = service.directory.temporary_group_of(&id).map(|rules| Parent {
             id: rules.id.clone(),
             controller: service.system_of(&rules.id),
@@ -81,7 +84,20 @@ impl Session {
         });
         let parent = parent.filter(|parent| service.aids(parent.controller));
         let (members, group) = (Members::new(id.clone()), service.directory.group(&id));
-        Self { id, group, is_regroup, members, group_data, parent, urgency, call, inquiries, errand, saving }
+        Self {
+            id,
+            group,
+            is_regroup,
+            members,
+            group_data,
+            parent,
+            urgency,
+            recorded_alerts,
+            call,
+            inquiries,
+            errand,
+            saving,
+        }
     }
 
     /// The preconfigured and temporary groups of partners are in the directory too. A regroup may have any ID.
@@ -255,6 +271,7 @@ impl Session {
             call.review_headcount(cx);
             call.review_tally(cx);
             call.review_start(cx);
+            call.review_history(cx);
             return call.review_feeds(cx);
         }
         if call.adhoc.is_some() {
@@ -303,6 +320,7 @@ impl Machine for Session {
     fn handle(&mut self, input: Input, cx: &mut Context<'_>) {
         let (watched, mut farewell) = ((!self.group_data.is_idle()).then(|| self.state()), None);
         let was_in_emergency = self.is_regroup_in_emergency();
+        let cause = cx.keeps_records().then(|| history::cause(&input));
         let asker = match &input {
             Input::Invite(_, Link { id, .. }) | Input::Step(id, Step::Change(_)) => Some(*id),
             _ => None,
@@ -337,6 +355,7 @@ impl Machine for Session {
             _ => {}
         }
         self.review_call(farewell, cx);
+        cause.into_iter().for_each(|cause| self.review_alerts(cause.as_deref(), cx));
         self.review_record(asker, cx);
         if was_in_emergency != self.is_regroup_in_emergency() {
             cx.post(ActorKey::Regroup(self.id.clone()), Input::Emergency(!was_in_emergency));

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use serde_json::Value;
@@ -81,6 +81,24 @@ impl Api {
     pub fn refusal(&self, request: &str, body: Value) -> String {
         let (status, answer) = self.ask(request, body);
         format!("{status} {}", answer["error"].as_str().unwrap_or_default())
+    }
+
+    /// The lines of a trace that is now on, or nothing if it is refused.
+    pub fn trace(&self, query: &str) -> Option<impl Iterator<Item = Value>> {
+        let mut stream = TcpStream::connect(self.address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(stream, "GET /api/v1/trace?{query} HTTP/1.0\r\nAuthorization: Bearer {}\r\n\r\n", self.token).unwrap();
+        let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
+        let head: String = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+        let media_type = "application/x-ndjson";
+        let schema = &self.description["paths"]["/trace"]["get"]["responses"]["200"]["content"][media_type]["schema"];
+        let read = |line: String| serde_json::from_str(&line).unwrap();
+        head.contains(media_type).then(|| {
+            lines.filter(|line| !line.is_empty()).map(read).inspect(|line| {
+                self.check(line, schema, "a line of a trace");
+                self.seen.borrow_mut().insert("trace".into());
+            })
+        })
     }
 
     /// Each as a method, a path and an ID.
