@@ -25,6 +25,7 @@ fn the_files_pass_the_check_and_so_does_each_example_in_them() {
         let text = fs::read_to_string(&file).unwrap();
         fs::write(file, text.replace("\n#", "\n").replace("\n ", "\n# ")).unwrap();
     }
+    fs::write(place.join("api-token"), "0123456789abcdef").unwrap();
     runner.run(&check).passes("rail.example: 3 users, 3 groups, 1 partner");
 }
 

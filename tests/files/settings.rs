@@ -60,7 +60,7 @@ fn an_unknown_key_gives_its_line_and_the_nearest_known_one() {
     for (text, line, found, nearest) in [
         ("domain = 'a.example'\nshard = 2", 2, "shard", "shards"),
         ("[sip]\n\n# The core\ntrust = []", 4, "trust", "trusted"),
-        ("[http]\nport = 9090", 2, "port", "listen"),
+        ("[http]\nlisten_on = 9090", 2, "listen_on", "listen"),
         ("\n[authorization]\nmode = 'directory'", 2, "authorization", "authorisation"),
         ("[[partner]]\ndomain = 'b.example'\nadress = 'sip:127.0.0.2'", 3, "adress", "address"),
     ] {
