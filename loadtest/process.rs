@@ -35,7 +35,7 @@ impl Process {
             command.pre_exec(move || {
                 // Otherwise a generator that is killed would leave its server running.
                 #[cfg(target_os = "linux")]
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM as libc::c_ulong);
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGINT as libc::c_ulong);
                 core.map_or(Ok(()), cpu::pin)
             });
         }
@@ -89,7 +89,7 @@ impl Drop for Process {
         let deadline = Instant::now() + STOP_TIMEOUT;
         if let Ok(None) = self.child.try_wait() {
             // SAFETY: the child has not been reaped, so the ID is still its own.
-            unsafe { libc::kill(self.child.id() as libc::pid_t, libc::SIGTERM) };
+            unsafe { libc::kill(self.child.id() as libc::pid_t, libc::SIGINT) };
         }
         while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
             sleep(POLL_INTERVAL);

@@ -6,7 +6,7 @@ mod page;
 use std::sync::Arc;
 
 use api::Api;
-pub use api::{TraceLine, Traced};
+pub use api::{DESCRIPTION, TraceLine, Traced};
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -19,17 +19,15 @@ use crate::engine::{Health, Server, StartError};
 impl Server {
     /// Starts a server on threads of its own, and returns once it serves SIP.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        let token = config.api_token.clone();
-        Self::launch(config, |listener, health| serve(listener, Api::new(health, token)))
+        Self::launch(config, |listener, health| serve(listener, Api::new(health)))
     }
 }
 
-/// The listener is served only once the shards are, so to answer at all is to be ready.
 async fn serve(listener: std::net::TcpListener, api: Arc<Api>) {
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(healthz))
-        .route("/readyz", get(async || "ready\n"))
+        .route("/readyz", get(readyz))
         .with_state(api.health.clone())
         .merge(page::routes())
         .nest("/api/v1", api::routes(api));
@@ -40,6 +38,14 @@ async fn serve(listener: std::net::TcpListener, api: Arc<Api>) {
 
 async fn metrics(State(health): State<Health>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], health.metrics())
+}
+
+/// The listener is served only once the shards are, so only a drain makes the server unready.
+async fn readyz(State(health): State<Health>) -> impl IntoResponse {
+    match health.drain().deadline() {
+        None => (StatusCode::OK, "ready\n"),
+        Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+    }
 }
 
 async fn healthz(State(health): State<Health>) -> impl IntoResponse {

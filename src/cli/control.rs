@@ -2,21 +2,25 @@
 
 use std::io::{BufWriter, StdoutLock, Write};
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
+use super::entries::Entries;
 use super::remote::{Client, Remote, escaped};
 use super::table::{self, Columns, Table};
 
 const PAGE: usize = 1000;
+const POLL: Duration = Duration::from_millis(200);
 const IDS: &str = "An ID may be short: alice stands for sip:alice@ and the server's domain.";
 
 const USERS: Columns = &[
     ("ID", "/id"),
     ("PUBLIC IDENTITY", "/profile/public_identity"),
     ("ORGANISATION", "/profile/organisation"),
+    ("SOURCE", "/source"),
     ("DEVICES", "#/devices"),
     ("AFFILIATIONS", "#/affiliations"),
     ("CALLS", "#/calls"),
@@ -24,6 +28,7 @@ const USERS: Columns = &[
 const GROUPS: Columns = &[
     ("ID", "/id"),
     ("KIND", "/kind"),
+    ("SOURCE", "/source"),
     ("MEMBERS", "/member_count"),
     ("AFFILIATED", "/affiliated_count"),
     ("CALL", "/has_call"),
@@ -59,12 +64,12 @@ const SHARDS: Columns = &[
 pub enum Control {
     /// Show what a running server holds, and the load of each shard
     Status(Common),
-    /// List and show users
+    /// List, show, create, change and delete users
     #[command(after_help = IDS)]
-    Users(Family<Look>),
-    /// List and show groups
+    Users(Family<Entries>),
+    /// List, show, create, change and delete groups
     #[command(after_help = IDS)]
-    Groups(Family<Look>),
+    Groups(Family<Entries>),
     /// List, show and end calls
     #[command(after_help = IDS)]
     Calls(Family<Calls>),
@@ -75,6 +80,22 @@ pub enum Control {
     Emergencies(Common),
     /// List the partners, and whether their addresses answer
     Partners(Common),
+    /// Have the server read its settings, directory, certificates and keys again, all or nothing
+    Reload(Common),
+    /// Go unready, refuse new calls but for emergencies, and end the other calls at a deadline
+    Drain {
+        /// How long calls may go on, such as 5m [default: `drain_time` of the settings]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        deadline: Option<Duration>,
+        /// Return only when no call is left
+        #[arg(long)]
+        wait: bool,
+        /// Take new calls again
+        #[arg(long, conflicts_with_all = ["deadline", "wait"])]
+        undo: bool,
+        #[command(flatten)]
+        common: Common,
+    },
 }
 
 #[derive(Args)]
@@ -149,18 +170,23 @@ impl Control {
     pub fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Status(common) => common.open(Terminal::status),
-            Self::Emergencies(common) => common.open(|it| it.list("emergencies", EMERGENCIES, Range::default())),
-            Self::Partners(common) => common.open(|it| it.list("partners", PARTNERS, Range::default())),
-            Self::Users(Family { action, common }) => common.open(|it| it.look("users", USERS, action)),
-            Self::Groups(Family { action, common }) => common.open(|it| it.look("groups", GROUPS, action)),
+            Self::Emergencies(common) => common.open(|it| it.list("emergencies", Range::default())),
+            Self::Partners(common) => common.open(|it| it.list("partners", Range::default())),
+            Self::Reload(common) => common.open(Terminal::reload),
+            Self::Drain { undo: true, common, .. } => {
+                common.open(|it| it.tell(&it.client.ask(Method::DELETE, "/drain", None)?, "New calls are taken"))
+            }
+            Self::Drain { deadline, wait, common, .. } => common.open(|it| it.drain(deadline, wait)),
+            Self::Users(Family { action, common }) => common.open(|it| it.entries("users", "Profile", action)),
+            Self::Groups(Family { action, common }) => common.open(|it| it.entries("groups", "Document", action)),
             Self::Calls(Family { action, common }) => common.open(|it| match action {
-                None => it.look("calls", CALLS, None),
-                Some(Calls::Look(look)) => it.look("calls", CALLS, Some(look)),
+                None => it.look("calls", None),
+                Some(Calls::Look(look)) => it.look("calls", Some(look)),
                 Some(Calls::End { id }) => it.change(Method::DELETE, &path("calls", &id), None, "Ended the call on"),
             }),
             Self::Regroups(Family { action, common }) => common.open(|it| match action {
-                None => it.look("regroups", REGROUPS, None),
-                Some(Regroups::Look(look)) => it.look("regroups", REGROUPS, Some(look)),
+                None => it.look("regroups", None),
+                Some(Regroups::Look(look)) => it.look("regroups", Some(look)),
                 Some(Regroups::Create { id, groups, users, preconfigured }) => {
                     let body = json!({ "id": id, "groups": groups, "users": users, "preconfigured": preconfigured });
                     it.change(Method::POST, "/regroups", Some(body), "Created")
@@ -168,6 +194,17 @@ impl Control {
                 Some(Regroups::Remove { id }) => it.change(Method::DELETE, &path("regroups", &id), None, "Removed"),
             }),
         }
+    }
+}
+
+fn columns(collection: &str) -> Columns {
+    match collection {
+        "users" => USERS,
+        "groups" => GROUPS,
+        "calls" => CALLS,
+        "regroups" => REGROUPS,
+        "emergencies" => EMERGENCIES,
+        _ => PARTNERS,
     }
 }
 
@@ -209,16 +246,41 @@ impl Terminal {
         Ok(Table::new(SHARDS).write(shards.as_array().map_or(&[], Vec::as_slice), &mut self.out)?)
     }
 
-    fn look(&mut self, collection: &str, columns: Columns, look: Option<Look>) -> anyhow::Result<()> {
+    fn reload(&mut self) -> anyhow::Result<()> {
+        let done = self.client.ask(Method::POST, "/reload", Some(json!({})))?;
+        let warnings = done["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        warnings.filter(|_| !self.is_json).for_each(|warning| eprintln!("warning: {}", table::harmless(warning)));
+        let counts = ["users", "groups", "partners", "changed"].map(|name| format!("{name}: {}", done[name]));
+        self.tell(&done, &format!("Reloaded; {}", counts.join(", ")))
+    }
+
+    fn drain(&mut self, deadline: Option<Duration>, waits: bool) -> anyhow::Result<()> {
+        let deadline = deadline.map(|span| humantime::format_duration(span).to_string());
+        let mut drain = self.client.ask(Method::PUT, "/drain", Some(json!({ "deadline": deadline })))?;
+        while waits && drain["calls"] != 0 {
+            std::thread::sleep(POLL);
+            drain = self.client.get("/drain")?;
+            anyhow::ensure!(drain["draining"] == true, "the drain has been undone");
+        }
+        let deadline = drain["deadline"].as_str().unwrap_or_default();
+        self.tell(&drain, &format!("Draining, with a deadline of {deadline}; calls left: {}", drain["calls"]))
+    }
+
+    fn entries(&mut self, collection: &str, schema: &str, action: Option<Entries>) -> anyhow::Result<()> {
+        action.unwrap_or(Entries::Look(Look::List(Range::default()))).run(self, collection, schema)
+    }
+
+    pub fn look(&mut self, collection: &str, look: Option<Look>) -> anyhow::Result<()> {
         match look.unwrap_or(Look::List(Range::default())) {
-            Look::List(range) => self.list(collection, columns, range),
+            Look::List(range) => self.list(collection, range),
             Look::Show { id } => self.show(&self.client.get(&path(collection, &id))?),
         }
     }
 
     /// The pages are written as they come. In JSON they are joined into one.
-    fn list(&mut self, collection: &str, columns: Columns, Range { mut after, limit }: Range) -> anyhow::Result<()> {
-        let (mut table, mut count, limit) = (Table::new(columns), 0, limit.map_or(usize::MAX, NonZeroUsize::get));
+    fn list(&mut self, collection: &str, Range { mut after, limit }: Range) -> anyhow::Result<()> {
+        let (mut table, mut count, limit) =
+            (Table::new(columns(collection)), 0, limit.map_or(usize::MAX, NonZeroUsize::get));
         loop {
             let start = after.map_or(String::new(), |id| format!("&after={}", escaped(&id)));
             let page = self.client.get(&format!("/{collection}?limit={}{start}", PAGE.min(limit - count)))?;

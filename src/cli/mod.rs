@@ -1,8 +1,10 @@
 //! The `mcpttd` command.
 
 mod control;
+mod entries;
 mod init;
 mod remote;
+mod signals;
 mod systemd;
 mod table;
 mod trace;
@@ -29,7 +31,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve in the foreground, until SIGTERM or SIGINT
+    /// Serve in the foreground. SIGHUP reloads, SIGTERM drains and stops, and SIGINT stops at once
     Serve {
         /// The settings file [default: the built-in sample]
         #[arg(short, long, value_name = "FILE")]
@@ -128,8 +130,9 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     config.api_token = config.api_token.or(sample_token.clone());
     let data = config.data_dir.as_ref().map_or("none".into(), |folder| folder.display().to_string());
     let (summary, shards) = (summary(&config), config.shards);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let signals = signals::Signals::catch()?;
         // A store that outgrows `ulimit -f` is then a full disk like any other, and does not end the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let server = match (Server::start(config), path) {
@@ -151,12 +154,13 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
             );
         }
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            () = signals.obey(server.health()) => {}
             _ = systemd::report(&summary, server.health()) => {}
         }
-        systemd::stopping();
         tracing::info!("stopping");
         Ok(())
-    })
+    });
+    // A reload that is still reading must not hold up the stop.
+    runtime.shutdown_background();
+    outcome
 }

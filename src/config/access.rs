@@ -228,5 +228,5 @@ fn tokens(table: &Authorisation, folder: &Path, renewals: &mut Vec<Renewal>) -> 
         doubts: doubts.into(),
     });
     let (issuer, audience, scope) = (issuer.clone(), table.audience.clone(), table.scope.clone());
-    Ok(Some(Tokens { issuer, audience, scope, keys, bindings: Bindings::default() }))
+    Ok(Some(Tokens { issuer, audience, scope, keys, bindings: Bindings::default().into() }))
 }

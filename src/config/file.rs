@@ -54,6 +54,7 @@ table!(Settings {
     shards: Option<Shards> = None,
     data_dir: PathBuf = "data".into(),
     records: Option<PathBuf> = None,
+    drain_time: Span<0, DAY> = Span(Duration::from_secs(30)),
     directory: Vec<PathBuf> = Vec::new(),
     identities: Spanned<IdentitiesTable> = Spanned::new(0..0, IdentitiesTable::default()),
     sip: Sip = Sip::default(),

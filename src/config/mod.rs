@@ -6,6 +6,7 @@ mod http;
 mod media;
 mod renewal;
 mod service;
+mod succession;
 mod values;
 
 use std::net::SocketAddr;
@@ -17,6 +18,7 @@ pub use file::Limits;
 use file::{IdentitiesTable, PartnerTable, Settings};
 pub(crate) use http::{ApiToken, Http};
 use renewal::Renewal;
+pub(crate) use succession::Origin;
 pub(crate) use values::Domain;
 use values::NextHop;
 
@@ -72,6 +74,10 @@ pub struct Config {
     /// Only a settings file has a folder for it to be relative to.
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) records: Option<PathBuf>,
+    pub(crate) drain_time: Duration,
+    pub(crate) origin: Origin,
+    /// Only then can it be read again.
+    pub(crate) is_from_file: bool,
     pub(crate) warnings: Vec<Problem>,
     pub(crate) renewals: Vec<Renewal>,
 }
@@ -83,7 +89,7 @@ impl Config {
         let source = Source::read(path).map_err(one)?;
         let folder = path.parent().unwrap_or(Path::new(""));
         let config = Self::build(&source, folder, |builder, file| builder.read(&folder.join(file)))?;
-        Ok(Self { data_dir: config.data_dir.as_ref().map(|data| folder.join(data)), ..config })
+        Ok(Self { data_dir: config.data_dir.as_ref().map(|data| folder.join(data)), is_from_file: true, ..config })
     }
 
     /// The built-in sample: a few users and groups, served on loopback.
@@ -145,6 +151,7 @@ impl Config {
         let (streams, http, data_dir) = (limits.streams(tls), settings.http.listen.0, Some(settings.data_dir.clone()));
         let api_token = settings.http.load_token(source).map_err(one)?;
         let records = settings.records.as_ref().map(|file| folder.join(file));
+        let (drain_time, origin, is_from_file) = (settings.drain_time.0, Origin::of(source), false);
         Ok(Self {
             service,
             shards,
@@ -154,6 +161,9 @@ impl Config {
             streams,
             http,
             api_token,
+            drain_time,
+            origin,
+            is_from_file,
             data_dir,
             warnings,
             renewals,
@@ -227,6 +237,7 @@ fn partner(table: &PartnerTable, settings: &Settings) -> Partner {
         hosts_private_calls: table.hosts_private_calls,
         sources,
         certificate: table.certificate_name.as_ref().and_then(|name| settings.known_name(name)),
+        is_retired: false,
     }
 }
 

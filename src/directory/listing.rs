@@ -32,6 +32,17 @@ impl Order {
         ids[ids.partition_point(|id| Some(id) <= after)..].iter().take(limit).cloned().collect()
     }
 
+    /// The table has changed, and now does or does not have `id`.
+    pub fn note(&self, id: &Identity, is_there: bool) {
+        let mut sorted = self.lock();
+        let Some(Sorted { ids, .. }) = &mut *sorted else { return };
+        match (ids.binary_search(id), is_there) {
+            (Err(position), true) => ids.insert(position, id.clone()),
+            (Ok(position), false) => drop(ids.remove(position)),
+            _ => {}
+        }
+    }
+
     fn age(&self) {
         let mut sorted = match self.0.try_lock() {
             Ok(sorted) => sorted,

@@ -33,20 +33,19 @@ impl Shard {
         if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
             return self.turn_away(incoming);
         }
-        let admitted = match intake::admit(
-            &self.shared.service,
-            &self.shared.authenticator,
-            incoming,
-            self.endpoint.now(),
-        ) {
+        let admitted = match intake::admit(&self.service, &self.shared.authenticator, incoming, self.endpoint.now()) {
             Ok(admitted) => admitted,
+            // A probe must find us unready.
+            Err(answer) if answer.is_success() && is_options && self.is_draining() => {
+                return self.send_elsewhere(incoming);
+            }
             Err(answer) => {
                 tracing::debug!(from = %incoming.flow.remote, method = ?incoming.message.method(), status = answer.status.0, "answered at the door");
                 let reply = self.reply(answer);
                 return self.endpoint.refuse(incoming.id, &reply);
             }
         };
-        let weight = intake::weigh(&self.shared.service, &admitted);
+        let weight = intake::weigh(&self.service, &admitted);
         if weight.is_urgent || is_options {
             return self.begin(
                 incoming,
@@ -54,6 +53,9 @@ impl Shard {
                 if is_options { Lane::Ongoing } else { Lane::Emergency },
                 Charge::default(),
             );
+        }
+        if self.is_draining() && self.is_new_call(&admitted) {
+            return self.send_elsewhere(incoming);
         }
         let now = self.endpoint.now();
         let users = if weight.group.is_some_and(|group| self.called.has(group, now)) { 1 } else { weight.users };

@@ -32,8 +32,8 @@ pub struct ShardLoad {
 }
 
 impl Health {
-    pub fn service(&self) -> &Service {
-        &self.shared.service
+    pub fn service(&self) -> Arc<Service> {
+        self.shared.service.get()
     }
 
     pub fn roster(&self) -> &Roster {
@@ -60,6 +60,7 @@ impl Health {
             let input = move |operator: &Operator| Input::Operate(operation, operator.clone());
             reports.extend(self.deliver(batch, input).await);
         }
+        reports.iter_mut().for_each(Report::tidy);
         reports
     }
 

@@ -35,6 +35,8 @@ pub fn recorder() -> PrometheusRecorder {
         describe_counter!("mcptt_refusals_total", "Refusals sent with a warning of TS 24.379 4.4.");
         describe_counter!("mcptt_actor_panics_total", "Panics of actors, each a fault of the server.");
         describe_counter!("mcptt_overload_refusals_total", "New requests that were refused for congestion.");
+        describe_counter!("mcptt_reloads_total", "Reloads, by whether they were done or refused.");
+        describe_gauge!("mcptt_draining", "1 while new calls are refused because the server drains.");
         describe_counter!("mcptt_calls_total", "Requests to start or join a call, by what came of them.");
         describe_histogram!("mcptt_call_setup_seconds", "From the INVITE that starts a call to its 200.");
         describe_gauge!("mcptt_sip_transactions", "Client and server transactions.");
@@ -153,6 +155,7 @@ impl Meters {
             }
             Note::SetUp(kind, time) => self.set_up[kind as usize].record(time),
             Note::FanOut(size) => self.fan_out_size.record(size as f64),
+            Note::Abroad(_) => {}
         }
     }
 

@@ -109,6 +109,7 @@ impl Pump {
             needs_turn = true;
             match parcel {
                 Parcel::Mail(batch) => {
+                    shard.catch_up();
                     self.inboxes[usize::from(shard.index)].forwarded.fetch_sub(forwarded(&batch), Relaxed);
                     batch.into_iter().for_each(|mail| shard.open(mail));
                 }

@@ -56,7 +56,7 @@ impl Shard {
             tracing::error!(actor = ?key, "an actor panicked, and is rebuilt from its lasting state");
         } else {
             tracing::error!(actor = ?key, "an actor panicked and cannot be rebuilt, so it starts again with no state");
-            mcptt::machine(key, &self.shared.service).into_iter().for_each(|new| *machine = new);
+            mcptt::machine(key, &self.service).into_iter().for_each(|new| *machine = new);
         }
         self.act(|cx| cx.media(MediaEvent::Lost));
     }

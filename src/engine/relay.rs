@@ -61,8 +61,7 @@ impl BoundRelays {
                 (mpsc::channel(), shared.clone(), is_stopping.clone(), report.clone());
             inboxes.push((sender, waker));
             threads.push(std::thread::Builder::new().name("mcpttd-media".into()).spawn(move || {
-                let (plane, meters) =
-                    (Plane::new(&shared.service.policy.media, clock.now()), MediaMeters::new(&shared.recorder));
+                let (plane, meters) = (Plane::new(&shared.media, clock.now()), MediaMeters::new(&shared.recorder));
                 let reader = MediaReader::new(poll, &sets);
                 Relay { plane, meters, writer: MediaWriter::default(), clock }.run(
                     &sets,
@@ -80,7 +79,7 @@ impl BoundRelays {
 impl Relays {
     /// Hands over a shard's events. Call this before the messages of the same turn are sent.
     pub fn tell(&self, events: &mut Vec<(ActorKey, MediaEvent)>) {
-        let ports = &self.shared.service.policy.media.ports;
+        let ports = &self.shared.media.ports;
         while let Some(thread) = events.first().map(|(owner, _)| ports.thread_of(owner.id())) {
             let own = events.extract_if(.., |(owner, _)| ports.thread_of(owner.id()) == thread);
             let batch = own.map(|(owner, event)| (owner.id().clone(), event)).collect();

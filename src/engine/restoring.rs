@@ -24,6 +24,7 @@ pub fn read(
         Table::Aliases | Table::Members | Table::Urgencies => ActorKey::Session,
         Table::Users => ActorKey::User,
         Table::Regroups => ActorKey::Regroup,
+        Table::Edits => return Ok(()),
     };
     store.scan(table, &mut |key: Key, bytes| match (key.owner(), Record::decode(table, bytes)) {
         (Some(owner), Some(record)) => deliver(actor(owner), Input::Restore(Box::new(Stored { key, record }))),

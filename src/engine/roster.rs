@@ -14,10 +14,12 @@ pub enum Roll {
     /// Groups in an emergency, or with an alert.
     Emergencies,
     Regroups,
+    /// Our users who are in the call of a partner.
+    Abroad,
 }
 
 /// For each shard and each [`Roll`]. None has more entries than the shard has actors.
-pub struct Roster(Box<[[Mutex<BTreeSet<Identity>>; 3]]>);
+pub struct Roster(Box<[[Mutex<BTreeSet<Identity>>; 4]]>);
 
 impl Roster {
     pub fn new(shards: usize) -> Self {
@@ -53,6 +55,10 @@ impl Roster {
 
     pub fn count(&self, roll: Roll) -> usize {
         (0..self.0.len()).map(|shard| self.part(roll, shard).len()).sum()
+    }
+
+    pub fn len(&self) -> usize {
+        [Roll::Calls, Roll::Emergencies, Roll::Regroups, Roll::Abroad].map(|roll| self.count(roll)).iter().sum()
     }
 
     /// The first `limit` that come after `after`.

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use super::Shard;
+use super::roster::Roll;
 use super::work::{FanOut, Job, Mail, Pending, Place, Progress};
 use crate::identity::Identity;
 use crate::mcptt::call::Step;
 use crate::mcptt::operator::Report;
-use crate::mcptt::{ActorKey, Answer, Cookie, Effect, Input, Link, Notice, Peer, Responder, Signal, render};
+use crate::mcptt::{ActorKey, Answer, Cookie, Effect, Input, Link, Note, Notice, Peer, Responder, Signal, render};
 use crate::sip::{Command, Reply, Status, Token};
 
 impl Shard {
     pub(super) fn route(&mut self, from: &ActorKey, effect: Effect, progress: Option<&Progress>) {
         let pending = |cookie| Pending { actor: from.clone(), cookie, progress: progress.cloned() };
-        let service = &self.shared.service;
+        let service = &self.service;
         match effect {
             Effect::Send(request, sequence, cookie) => self.endpoint.send(request, Some(sequence), pending(cookie)),
             Effect::Post(to, input) => self.dispatch(to, input),
@@ -32,9 +33,10 @@ impl Shard {
                 if let Step::Answer(answer) | Step::Changed(answer) = &step {
                     self.meters.note_answer(&self.shared.recorder, answer);
                 }
-                self.command(id, render::step(&self.shared.service, by, step));
+                self.command(id, render::step(&self.service, by, step));
             }
             Effect::Media(event) => self.media.push((from.clone(), event)),
+            Effect::Note(Note::Abroad(is_so)) => self.shared.roster.set(Roll::Abroad, from.id(), is_so),
             Effect::Note(note) => self.meters.note(&self.shared.recorder, note),
             Effect::Record(entry) => self.shared.records.get().map_or((), |records| records.add(entry)),
             Effect::FanOut(users, notice, id) => self.fan_out(&users, &notice, id.map(|id| (from.clone(), id))),
@@ -109,6 +111,6 @@ impl Shard {
 
     pub(super) fn reply(&mut self, answer: Answer) -> Reply {
         self.meters.note_answer(&self.shared.recorder, &answer);
-        answer.into_reply(&self.shared.service.domain)
+        answer.into_reply(&self.service.domain)
     }
 }

@@ -10,7 +10,7 @@ use crate::store::{Journal, Key, Ticket};
 use crate::time::Time;
 
 /// How long a change waits for the store. Its sender gives up after 32 s, and should hear well before.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
 
 type Waiters = Vec<(ActorKey, Token)>;
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, PoisonError, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::actor::Stage;
 use super::clock::Clock;
+use super::provisioning::Provisioning;
 use super::pump::{Inbox, Parcel, Pump, Start};
 use super::relay::{BoundRelays, Relays};
 use super::work::{Job, Mail, Place};
@@ -20,7 +21,7 @@ use crate::config::Config;
 use crate::identity::Identity;
 use crate::lanes::Lane;
 use crate::mcptt::call::media::FloorReport;
-use crate::mcptt::{ActorKey, Input};
+use crate::mcptt::{ActorKey, Input, Service};
 use crate::sip::{Host, Listener};
 use crate::store::{DiskStore, NoStore, Store, Writer};
 use crate::transport::{self, Bound, Sockets};
@@ -57,6 +58,7 @@ pub struct Health {
     pub(super) shared: Arc<Shared>,
     pub(super) inboxes: Arc<[Inbox]>,
     pub(super) clock: Clock,
+    pub provisioning: Arc<Provisioning>,
 }
 
 impl std::fmt::Debug for Health {
@@ -89,6 +91,7 @@ impl Health {
 
     pub fn metrics(&self) -> String {
         metrics::with_local_recorder(&self.shared.recorder, || {
+            metrics::gauge!("mcptt_draining").set(u8::from(self.drain().deadline().is_some()));
             metrics::gauge!("mcptt_process_cpu_seconds").set(Clock::cpu_time())
         });
         self.shared.recorder.handle().render()
@@ -108,15 +111,16 @@ impl Server {
     /// Returns once SIP is served. `serve_http` runs beside the shards until the server stops.
     pub(crate) fn launch<F: Future + 'static>(
         mut config: Config,
-        serve_http: impl FnOnce(std::net::TcpListener, Health) -> F + Send + 'static,
+        serve_http: fn(std::net::TcpListener, Health) -> F,
     ) -> Result<Self, StartError> {
         transport::raise_file_limit();
         let path = config.data_dir.as_deref().map(DiskStore::path_in).unwrap_or_default();
         let use_store = format!("use the store {}", path.display());
-        let store: Box<dyn Store> = match &config.data_dir {
+        let mut store: Box<dyn Store> = match &config.data_dir {
             Some(folder) => Box::new(DiskStore::open(folder).map_err(failed_to(&use_store))?),
             None => Box::new(NoStore),
         };
+        let provisioning = Provisioning::open(&mut *store, &config).map_err(failed_to(&use_store))?.into();
         let mut sockets: Vec<Vec<Bound>> = (0..config.shards).map(|_| Vec::new()).collect();
         for listener in &mut config.tuning.listeners {
             let action = format!("listen on {listener}");
@@ -145,7 +149,7 @@ impl Server {
         let (senders, receivers): (Vec<_>, Vec<_>) = sockets.iter().map(|_| mpsc::unbounded_channel()).unzip();
         let inboxes = senders.into_iter().map(|parcels| Inbox { parcels, forwarded: AtomicUsize::new(0) }).collect();
         let clock = Clock::start();
-        let health = Health { shared: shared.clone(), inboxes, clock };
+        let health = Health { shared: shared.clone(), inboxes, clock, provisioning };
         let media = media.start(&shared, clock, health.floor_reporter(clock)).map_err(failed_to("start a thread"))?;
         let own_health = health.clone();
         let supervise = async move {
@@ -158,6 +162,7 @@ impl Server {
             let (writer, outcome) = writer.map_or_else(|error| (None, Err(error)), |writer| (Some(writer), Ok(())));
             let _ = report.send(outcome);
             actix::spawn(keep_up(shared.clone()));
+            actix::spawn(health.clone().enforce_drains());
             writer.is_some().then(|| actix::spawn(serve_http(http_listener, health)));
             let _ = stopped.await;
             for arbiter in arbiters {
@@ -241,35 +246,43 @@ fn resume(mut store: Box<dyn Store>, health: &Health, clock: Clock) -> io::Resul
 
 impl transport::Peers for Shared {
     fn is_stranger(&self, address: std::net::IpAddr) -> bool {
-        self.service.is_stranger(address)
+        self.service.get().is_stranger(address)
     }
 
     fn name_at(&self, address: SocketAddr) -> Option<Arc<str>> {
-        self.service.name_at(address)
+        self.service.get().name_at(address)
     }
 }
 
 async fn keep_up(shared: Arc<Shared>) {
-    for (position, partner) in shared.service.partners.iter().enumerate() {
-        (0..partner.sources.len())
-            .for_each(|source| drop(actix::spawn(follow_partner(shared.clone(), position, source))));
-    }
+    follow_partners(&shared.service.get());
     loop {
         tokio::time::sleep(UPKEEP).await;
         shared.recorder.handle().run_upkeep();
-        shared.service.directory.keep_up();
+        shared.service.get().directory.keep_up();
     }
 }
 
-async fn follow_partner(shared: Arc<Shared>, partner: usize, source: usize) {
-    let source = &shared.service.partners[partner].sources[source];
-    let Host::Name(name) = &source.hop.host else { return };
-    loop {
-        let addresses = transport::resolve(name).await;
-        let pause = if addresses.is_empty() { UPKEEP } else { 12 * UPKEEP };
-        if !addresses.is_empty() {
-            *source.addresses.write().unwrap_or_else(PoisonError::into_inner) = addresses;
+/// Looks up the host names of partners, until a reload replaces `service`.
+pub(super) fn follow_partners(service: &Arc<Service>) {
+    for (position, partner) in service.partners.iter().enumerate() {
+        for (index, source) in partner.sources.iter().enumerate() {
+            let Host::Name(name) = &source.hop.host else { continue };
+            tokio::spawn(follow_partner(Arc::downgrade(service), name.clone(), position, index));
         }
+    }
+}
+
+async fn follow_partner(service: Weak<Service>, name: Arc<str>, partner: usize, source: usize) {
+    loop {
+        let addresses = transport::resolve(&name).await;
+        let pause = if addresses.is_empty() { UPKEEP } else { 12 * UPKEEP };
+        let Some(service) = service.upgrade() else { return };
+        if !addresses.is_empty() {
+            let known = &service.partners[partner].sources[source].addresses;
+            *known.write().unwrap_or_else(PoisonError::into_inner) = addresses;
+        }
+        drop(service);
         tokio::time::sleep(pause).await;
     }
 }

@@ -6,6 +6,8 @@ use metrics_exporter_prometheus::PrometheusRecorder;
 
 use super::actors::Actors;
 use super::admission::Called;
+use super::current::Current;
+use super::drain::Drain;
 use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
 use super::queue::Queue;
@@ -17,7 +19,7 @@ use super::tap::Taps;
 use super::work::{Delivery, FanOut, Job, Mail, Pending, Place, Progress};
 use crate::config::{Config, Limits};
 use crate::lanes::Lane;
-use crate::mcptt::call::media::MediaEvent;
+use crate::mcptt::call::media::{MediaEvent, MediaPolicy};
 use crate::mcptt::{self, ActorKey, Answer, Context, Effect, Function, Input, Machine, Service};
 use crate::sip::digest::Authenticator;
 use crate::sip::{Endpoint, Tuning};
@@ -27,7 +29,9 @@ use crate::transport::StreamLimits;
 
 /// What every shard reads.
 pub struct Shared {
-    pub service: Service,
+    pub service: Current,
+    pub media: MediaPolicy,
+    pub drain: Drain,
     pub authenticator: Authenticator,
     pub limits: Limits,
     pub streams: StreamLimits,
@@ -45,8 +49,11 @@ impl Shared {
         let Config { service, limits, streams, tuning, shards, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let journal = metrics::with_local_recorder(&recorder, Journal::new);
+        let (media, service) = (service.policy.media.clone(), Current::new(service));
         Arc::new(Self {
             service,
+            media,
+            drain: Drain::default(),
             authenticator,
             limits,
             streams,
@@ -70,6 +77,9 @@ impl Shared {
 pub struct Shard {
     pub index: u8,
     pub shared: Arc<Shared>,
+    /// That of `shared`, as of this edition.
+    pub(super) service: Arc<Service>,
+    pub(super) edition: u64,
     pub endpoint: Endpoint<Pending, ActorKey>,
     /// For each other shard.
     pub mail: Vec<Vec<Mail>>,
@@ -99,6 +109,8 @@ impl Shard {
             saves: Saves::new(shared.journal.clone()),
             relapses: Relapses::default(),
             taken: 0,
+            service: shared.service.get(),
+            edition: 0,
             shared,
             endpoint,
             mail,
@@ -116,7 +128,7 @@ impl Shard {
     }
 
     fn start_probes(&mut self) {
-        for partner in self.shared.clone().service.partners.iter().filter(|partner| partner.probe_interval.is_some()) {
+        for partner in self.service.clone().partners.iter().filter(|partner| partner.probe_interval.is_some()) {
             let id = partner.identities.of(Function::Controlling);
             if id.shard(self.mail.len()) == usize::from(self.index) {
                 self.dispatch(ActorKey::Partner(id.clone()), Input::Alarm);
@@ -218,7 +230,7 @@ impl Shard {
         if is_new && self.actors.by_kind()[key.kind()] >= limit {
             return Err(Answer::congested("too many regroups", 60));
         }
-        mcptt::machine(key, &self.shared.service)
+        mcptt::machine(key, &self.service)
     }
 
     /// Lets a machine take one input. Returns whether its actor lives on.
@@ -246,7 +258,7 @@ impl Shard {
         let now = self.endpoint.now();
         step(&mut Context {
             now,
-            service: &self.shared.service,
+            service: &self.service,
             listeners: &self.shared.tuning.listeners,
             is_store_down: self.shared.journal.is_down(),
             effects: &mut self.effects,

@@ -23,7 +23,7 @@ pub struct SimulatedMedia {
 
 impl SimulatedMedia {
     pub(super) fn new(shared: &Shared, now: Time) -> Self {
-        let policy = &shared.service.policy.media;
+        let policy = &shared.media;
         let planes = policy.ports.by_thread().map(|_| Plane::new(policy, now)).collect();
         let meters = MediaMeters::new(&shared.recorder);
         Self { events: Vec::new(), sent: Vec::new(), planes, ports: policy.ports.clone(), meters }

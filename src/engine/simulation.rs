@@ -9,8 +9,9 @@ use bytes::Bytes;
 use super::simulated_media::SimulatedMedia;
 use super::simulated_store::{Fault, Faulty, SimulatedStore};
 use super::{Shard, Shared, restoring};
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::identity::Identity;
+use crate::mcptt::operator::{Operation, Operator};
 use crate::mcptt::{ActorKey, Input, Machine};
 use crate::sip::{Flow, Listener, Tables};
 use crate::store::{Table, Writer};
@@ -24,6 +25,7 @@ pub struct Leftovers {
     pub actors: [usize; 3],
     pub media: usize,
     pub records: usize,
+    pub rostered: usize,
 }
 
 type Machines = Vec<Option<Box<dyn Machine>>>;
@@ -67,6 +69,30 @@ impl Simulation {
             self.run(now, &mut send);
         }
         Ok(())
+    }
+
+    /// As at SIGHUP. `running` is what the server was started with.
+    pub fn reload(&mut self, running: &Config, mut config: Config, now: Time) -> Result<(), ConfigError> {
+        let changes = config.succeed(&self.shared.service.get(), &running.origin, None)?;
+        let actors = self.shared.service.replace(config.service, changes);
+        self.shards.iter_mut().for_each(|(shard, _)| shard.catch_up());
+        self.operate(actors, Operation::Reconsider, now);
+        Ok(())
+    }
+
+    /// Begins or undoes a drain. Its deadline comes with [`Self::end_routine_calls`].
+    pub fn drain(&self, deadline: Option<Time>) {
+        self.shared.drain.set(deadline);
+    }
+
+    pub fn end_routine_calls(&mut self, now: Time) {
+        self.operate(self.shared.roster.in_calls(), Operation::EndRoutineCall, now);
+    }
+
+    fn operate(&mut self, actors: Vec<ActorKey>, operation: Operation, now: Time) {
+        let (shard, operator) = (&mut self.shards[0].0, Operator(Arc::new(drop)));
+        shard.endpoint.advance(now);
+        actors.into_iter().for_each(|actor| shard.dispatch(actor, Input::Operate(operation, operator.clone())));
     }
 
     pub fn listeners(&self) -> &[Listener] {
@@ -154,8 +180,13 @@ impl Simulation {
 
     pub fn leftovers(&self) -> Leftovers {
         self.shards.iter().fold(
-            Leftovers { media: self.media.entries(), records: self.store.records.len(), ..Leftovers::default() },
-            |Leftovers { tables: sum, actors, media, records }, (shard, _)| {
+            Leftovers {
+                rostered: self.shared.roster.len(),
+                media: self.media.entries(),
+                records: self.store.records.len(),
+                ..Leftovers::default()
+            },
+            |Leftovers { tables: sum, actors, media, records, rostered }, (shard, _)| {
                 let (own, own_actors) = (shard.endpoint.tables(), shard.actors.by_kind());
                 let tables = Tables {
                     transactions: sum.transactions + own.transactions,
@@ -169,6 +200,7 @@ impl Simulation {
                     actors: std::array::from_fn(|kind| actors[kind] + own_actors[kind]),
                     media,
                     records,
+                    rostered,
                 }
             },
         )

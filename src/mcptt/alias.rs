@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::machine::Document;
+use super::operator::Operation;
 use super::request::{Activating, Topic};
 use super::{Answer, Census, Context, Input, Link, Machine, Peer, Request, Responder, Signal, Stored, System, Watch};
 use crate::body::alias::AliasDocument;
@@ -126,6 +127,23 @@ impl AliasOwner {
         }
     }
 
+    /// Those who may no longer hold it are told, as after a take-over. One that is gone admits nobody.
+    fn reconsider(&mut self, cx: &mut Context<'_>) {
+        let new = cx.service.directory.alias(&self.alias.id);
+        let is_gone = new.is_none();
+        self.alias = new.unwrap_or_else(|| Alias { users: Default::default(), ..Alias::clone(&self.alias) }.into());
+        let count = self.holders.len();
+        for holders in self.unsaved.iter_mut().map(|(_, grant)| &mut grant.holders).chain([&mut self.holders]) {
+            holders.retain(|(user, _)| self.alias.users.contains(user));
+            holders.truncate(self.alias.max_activations.get().into());
+        }
+        if self.holders.len() != count {
+            self.write_behind(cx);
+            self.watchers.iter().for_each(|(link, only)| self.notify(link, only.as_ref(), None, cx));
+        }
+        self.watchers.extract_if(.., |_| is_gone).for_each(|(link, _)| cx.signal(&link, Signal::End));
+    }
+
     /// The holders change in one move, so a panic leaves them whole. Our own users watch through no dialog.
     fn start_again(&mut self, cx: &mut Context<'_>) {
         let dialogs = self.watchers.extract_if(.., |(link, _)| matches!(link.peer, Peer::Sip));
@@ -184,6 +202,7 @@ impl Machine for AliasOwner {
             }
             Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
             Input::Restore(stored) => self.restore(*stored, cx),
+            Input::Operate(Operation::Reconsider, _) => self.reconsider(cx),
             Input::Rebuild => self.start_again(cx),
             Input::Watch(watch, link) => self.watch(*watch, link, cx),
             Input::Signal(id, Signal::End) => self.watchers.retain(|(link, _)| link.id != id),

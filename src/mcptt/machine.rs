@@ -211,6 +211,8 @@ pub enum Note {
     /// From an INVITE to its 200.
     SetUp(Kind, Duration),
     FanOut(usize),
+    /// Whether the user is now in any call of a partner. It is for a drain to know.
+    Abroad(bool),
 }
 
 #[derive(Debug)]

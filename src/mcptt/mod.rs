@@ -44,7 +44,8 @@ pub fn machine(key: &ActorKey, service: &Service) -> Result<Box<dyn Machine>, An
             None => Box::new(session::Session::new(id.clone(), service)),
         },
         ActorKey::Partner(id) => {
-            let partner = service.partners.iter().find(|partner| partner.identities.of(Function::Controlling) == id);
+            let mut partners = service.partners.iter().filter(|partner| !partner.is_retired);
+            let partner = partners.find(|partner| partner.identities.of(Function::Controlling) == id);
             let prober = partner.and_then(|partner| Some(prober::Prober::new(partner, partner.probe_interval?)));
             Box::new(prober.ok_or(warning::Warning::NoControllingFunction)?)
         }

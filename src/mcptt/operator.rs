@@ -27,8 +27,12 @@ pub enum Operation {
     /// Report, with counts in place of the lists that can be long.
     Summarise,
     Describe,
-    /// Report, and then end the call.
+    /// A session reports, and then ends its call. A user leaves the calls of partners.
     EndCall,
+    /// End a call that is neither an emergency nor a peril.
+    EndRoutineCall,
+    /// The directory or the settings have changed.
+    Reconsider,
 }
 
 #[derive(Debug)]
@@ -105,9 +109,24 @@ pub struct RegroupState {
 }
 
 impl Operation {
-    /// `users` in order and without repeats, if they are asked for.
+    /// `users`, if they are asked for.
     pub(super) fn list<'a>(self, users: impl Iterator<Item = &'a Identity>) -> Option<Vec<Identity>> {
-        (self == Self::Describe).then(|| sorted(users))
+        (self == Self::Describe).then(|| users.cloned().collect())
+    }
+}
+
+impl Report {
+    /// Puts the long lists in order and drops their repeats, which would hold up a shard.
+    pub fn tidy(&mut self) {
+        let lists = match self {
+            Self::Session(it) => [it.affiliated.as_mut(), it.call.as_mut().and_then(|call| call.participants.as_mut())],
+            Self::Regroup(it) => [it.users.as_mut(), None],
+            Self::User(_) | Self::Answer(_) => return,
+        };
+        for users in lists.into_iter().flatten() {
+            users.sort_unstable();
+            users.dedup();
+        }
     }
 }
 

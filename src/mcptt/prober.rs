@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::operator::Operation;
 use super::{Census, Context, Cookie, Effect, Function, Input, Machine, Partner, Tallied};
 use crate::identity::Identity;
 use crate::sip::{Body, Method, Outgoing, Site, Status, Token};
@@ -20,6 +21,20 @@ impl Prober {
     pub fn new(partner: &Partner, interval: Duration) -> Self {
         let sites = partner.sites.all().map(|site| (site.clone(), None)).collect();
         Self { identity: partner.identities.of(Function::Controlling).clone(), sites, interval, due: None }
+    }
+
+    fn reconsider(&mut self, cx: &Context<'_>) {
+        let mut probed = cx.service.partners.iter().filter_map(|partner| Some((partner, partner.probe_interval?)));
+        match probed.find(|(partner, _)| *partner.identities.of(Function::Controlling) == self.identity) {
+            None => (self.sites, self.due) = (Vec::new(), None),
+            Some((partner, interval)) => {
+                if self.sites.first().is_none_or(|(first, _)| !Arc::ptr_eq(first, &partner.sites)) {
+                    *self = Self::new(partner, interval);
+                }
+                // One probe must not follow another so soon that the first seems lost.
+                (self.interval, self.due) = (interval, Some(self.due.map_or(cx.now, |due| due.min(cx.now + interval))));
+            }
+        }
     }
 
     fn mark(&self, position: usize, is_down: bool) {
@@ -45,6 +60,7 @@ impl Machine for Prober {
                 (0..self.sites.len()).for_each(|position| self.probe(position, cx));
                 self.due = Some(cx.now + self.interval);
             }
+            Input::Operate(Operation::Reconsider, _) => self.reconsider(cx),
             // Any other refusal shows that a server is there. A gateway gives these for one that is not.
             Input::Answer(Cookie::Forward(id), answer) => {
                 let Some(position) = self.sites.iter().position(|(_, probe)| *probe == Some(id)) else { return };
@@ -61,7 +77,7 @@ impl Machine for Prober {
     }
 
     fn is_idle(&self) -> bool {
-        false
+        self.sites.is_empty()
     }
 
     fn census(&self) -> Census {

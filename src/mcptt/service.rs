@@ -85,6 +85,8 @@ pub struct Partner {
     pub sources: Vec<Source>,
     /// The name that its certificate has. With one, its address proves nothing.
     pub certificate: Option<(KnownName, Arc<str>)>,
+    /// A reload has removed it. It only keeps its position, so that what was begun with it can be ended.
+    pub is_retired: bool,
 }
 
 #[derive(Debug)]
@@ -102,6 +104,12 @@ impl Source {
 }
 
 impl Partner {
+    pub fn retired(&self) -> Self {
+        let (domain, identities, sites) = (self.domain.clone(), self.identities.clone(), self.sites.clone());
+        let (probe_interval, sources, certificate) = Default::default();
+        Self { domain, identities, sites, probe_interval, sources, certificate, is_retired: true, ..*self }
+    }
+
     /// Whether it is at the other end of `flow`.
     pub fn is_on(&self, flow: &Flow, port: Option<u16>) -> bool {
         match self.certificate {
@@ -188,7 +196,10 @@ pub struct Service {
 impl Service {
     /// The system that serves a user or owns a group.
     pub fn system_of(&self, id: &Identity) -> System {
-        self.partners.iter().position(|partner| id.is_in(&partner.domain)).map_or(System::Home, System::Partner)
+        self.partners
+            .iter()
+            .position(|partner| id.is_in(&partner.domain) && !partner.is_retired)
+            .map_or(System::Home, System::Partner)
     }
 
     pub fn partner(&self, system: System) -> Option<&Partner> {

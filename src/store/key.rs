@@ -9,6 +9,8 @@ pub enum Table {
     Users,
     Regroups,
     Urgencies,
+    /// What the operator has done to users and groups. No actor owns these, and they are read before any starts.
+    Edits,
 }
 
 impl Table {
@@ -16,7 +18,7 @@ impl Table {
     pub const ALL: [Self; 5] = [Self::Aliases, Self::Members, Self::Users, Self::Regroups, Self::Urgencies];
 
     pub const fn prefix(self) -> &'static str {
-        ["alias ", "member ", "user ", "regroup ", "urgency "][self as usize]
+        ["alias ", "member ", "user ", "regroup ", "urgency ", "edit "][self as usize]
     }
 
     pub fn key(self, owner: &Identity) -> Key {

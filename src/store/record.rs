@@ -41,6 +41,8 @@ impl Record {
             Table::Users => Field::decode(bytes).map(Self::User),
             Table::Regroups => Field::decode(bytes).map(Box::new).map(Self::Regroup),
             Table::Urgencies => Field::decode(bytes).map(Self::Urgency),
+            // The directory reads its own.
+            Table::Edits => None,
         }
     }
 }

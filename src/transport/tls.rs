@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -15,7 +15,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use crate::sip::KnownName;
 use crate::source::{Problem, Source};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TlsFiles {
     pub certificate: PathBuf,
     pub key: PathBuf,
@@ -26,9 +26,9 @@ pub struct TlsFiles {
 
 #[derive(Debug)]
 pub struct Tls {
-    files: TlsFiles,
-    /// What a [`KnownName`] is a position in.
-    names: Vec<Arc<str>>,
+    files: Mutex<TlsFiles>,
+    /// What a [`KnownName`] is a position in, each with whether the settings still have it.
+    names: RwLock<Vec<(Arc<str>, bool)>>,
     current: RwLock<Arc<Sides>>,
 }
 
@@ -43,15 +43,37 @@ struct Sides {
 impl Tls {
     pub fn load(files: TlsFiles, names: Vec<Arc<str>>) -> Result<Self, Problem> {
         let current = RwLock::new(Sides::new(&files, files.certificates()?)?.into());
-        Ok(Self { files, names, current })
+        let names = RwLock::new(names.into_iter().map(|name| (name, true)).collect());
+        Ok(Self { files: files.into(), names, current })
+    }
+
+    /// Takes the files and the names of `new`, and returns what each of its names is known as here. Open connections
+    /// hold positions, so no name ever moves. With too many names, nothing changes.
+    pub fn adopt(&self, new: &Self) -> Option<Vec<KnownName>> {
+        let mut files = self.files.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = self.names.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let mut names: Vec<_> = known.into_iter().map(|(name, _)| (name, false)).collect();
+        let place = |(name, _): &(Arc<str>, bool)| {
+            let position = names.iter().position(|(known, _)| known == name).unwrap_or(names.len());
+            names.extend((position == names.len()).then(|| (name.clone(), true)));
+            names[position].1 = true;
+            position.try_into().ok().map(KnownName)
+        };
+        let places =
+            new.names.read().unwrap_or_else(PoisonError::into_inner).iter().map(place).collect::<Option<_>>()?;
+        *files = new.files.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        *self.names.write().unwrap_or_else(PoisonError::into_inner) = names;
+        *self.current.write().unwrap_or_else(PoisonError::into_inner) = new.sides();
+        Some(places)
     }
 
     /// Reads the files again, for the connections that are yet to be made. Returns whether they have changed.
     pub fn reload(&self) -> Result<bool, Problem> {
-        let certificates = self.files.certificates()?;
+        let files = self.files.lock().unwrap_or_else(PoisonError::into_inner);
+        let certificates = files.certificates()?;
         let has_changed = certificates != self.sides().made_of;
         if has_changed {
-            let sides = Sides::new(&self.files, certificates)?;
+            let sides = Sides::new(&files, certificates)?;
             *self.current.write().unwrap_or_else(PoisonError::into_inner) = sides.into();
         }
         Ok(has_changed)
@@ -82,7 +104,11 @@ impl Tls {
             let domains = certificate.valid_uri_names().filter_map(|uri| uri.strip_prefix("sip:"));
             domains.chain(certificate.valid_dns_names()).any(|name| name.eq_ignore_ascii_case(known))
         };
-        (0..=u8::MAX).zip(&self.names).find(|(_, known)| has(known)).map(|(position, _)| KnownName(position))
+        let names = self.names.read().unwrap_or_else(PoisonError::into_inner);
+        (0..=u8::MAX)
+            .zip(&*names)
+            .find(|(_, (known, is_listed))| *is_listed && has(known))
+            .map(|(position, _)| KnownName(position))
     }
 }
 

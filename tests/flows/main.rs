@@ -32,6 +32,7 @@ mod prearranged;
 mod private;
 mod registration;
 mod regroup;
+mod reload;
 mod restart;
 mod restart_mix;
 mod store_faults;

@@ -23,7 +23,8 @@ fn ids(page: &Value) -> Vec<String> {
 
 #[test]
 fn every_described_operation_works() {
-    let (server, api) = serving();
+    let site = Site::new(&LOOPBACK, "");
+    let (server, api) = site.start();
     let mut users = clients(&server, &api, ["user0", "user1"]);
     assert_eq!(api.get("/openapi.json")["openapi"], "3.1.0");
     assert_eq!(api.get("/partners"), json!({ "items": [], "next": null }));
@@ -61,6 +62,21 @@ fn every_described_operation_works() {
     api.done("DELETE /regroups/storm", Null);
     users.iter_mut().for_each(|user| drop(user.expect_notice("remove")));
     assert_eq!(api.get("/regroups")["items"], json!([]));
+
+    for (path, change) in [("/users/erin", json!({ "max_calls": 1 })), ("/groups/rail", json!({ "kind": "chat" }))] {
+        assert_eq!([0; 2].map(|_| api.ask(&format!("PUT {path}"), json!({})).0), [201, 200]);
+        assert_eq!(api.done(&format!("PATCH {path}"), change)["source"], "api");
+        api.done(&format!("DELETE {path}"), Null);
+        assert_eq!(api.ask(&format!("GET {path}"), Null).0, 404);
+    }
+    assert_eq!(
+        api.done("POST /reload", Null),
+        json!({ "users": USERS + 1, "groups": 3, "partners": 0, "changed": 0, "warnings": [] })
+    );
+    assert_eq!(api.refusal("DELETE /users/erin?revert=true", Null), "404 there is no edit of sip:erin@a.example");
+    let draining =
+        ["PUT", "GET", "DELETE"].map(|method| api.done(&format!("{method} /drain"), Null)["draining"].take());
+    assert_eq!(draining, [true, true, false]);
 
     assert_eq!(*api.seen.borrow(), api.operations().into_iter().map(|(.., id)| id).collect());
 }
@@ -106,6 +122,10 @@ fn pages_give_each_user_once_and_in_order() {
     assert!(all.len() == USERS + 1 && all.is_sorted() && all == ids(&api.get("/users")), "{all:?}");
     assert_eq!(api.get(&format!("/users?limit={}", USERS + 1))["next"], Null);
     assert_eq!(ids(&api.get("/users?after=user8a")), ["sip:user9@a.example"]);
+    api.done("PUT /users/zoe", json!({}));
+    api.done("DELETE /users/user9", Null);
+    let page = api.get("/users?after=user8a&limit=1");
+    assert_eq!((ids(&page), &page["next"]), (vec!["sip:zoe@a.example".into()], &Null));
 }
 
 #[test]

@@ -38,12 +38,37 @@ fn lists_are_tables_or_json() {
 }
 
 #[test]
+fn commands_provision_reload_and_drain() {
+    let site = Site::new(&LOOPBACK, "");
+    let (server, api) = site.start();
+    let run = |line: &str| run_with(TOKEN, server.http_address(), line).unwrap();
+    let created = run("users create erin password=1234 groups=fire,rescue max_calls=2 organisation=<b>\u{1b}[2J");
+    assert_eq!(created, "Created sip:erin@a.example.\n");
+    assert!(run("users").contains("  <b>\\u{1b}[2J  ") && !run("users show erin").contains('\u{1b}'));
+    run("groups set rescue members+=user0,user1 members-=erin disabled=true priorities={\"sip:user0@a.example\":9}");
+    run("users set erin max_calls=");
+    let (erin, rescue) = (api.get("/users/erin"), api.get("/groups/rescue"));
+    assert!(erin["has_password"] == true && erin["profile"]["max_calls"].is_null(), "{erin}");
+    assert!(rescue["member_count"] == 2 && rescue["document"]["disabled"] == true, "{rescue}");
+    assert_eq!(
+        run("users delete erin") + &run("groups revert rescue"),
+        "Deleted sip:erin@a.example.\nReverted sip:rescue@a.example.\n"
+    );
+    assert_eq!(run("reload"), "Reloaded; users: 17, groups: 3, partners: 0, changed: 0.\n");
+    assert!(run("drain --deadline 5m --wait").ends_with("calls left: 0.\n") && api.get("/drain")["draining"] == true);
+    let url = server.http_address();
+    let undo = format!("drain --undo --config {} --url {url}", site.path("mcpttd.toml").display());
+    assert_eq!(run_with("", url, &undo).unwrap(), "New calls are taken.\n");
+}
+
+#[test]
 fn a_command_that_fails_says_why() {
     let server = start(&LOOPBACK, WITH_TOKEN);
     for (token, line, complaint) in [
         ("", "users", "error: there is no token: set MCPTTD_TOKEN"),
         (&TOKEN[1..], "users", "error: the bearer token is missing or wrong"),
         (TOKEN, "calls end fire", "error: there is no call on sip:fire@a.example"),
+        (TOKEN, "users set user0 alow=regroup", "error: unknown key `alow`; the nearest known key is `allow`"),
         (TOKEN, "status --config missing.toml", "error: missing.toml: cannot be read"),
     ] {
         let given = run_with(token, server.http_address(), line).unwrap_err();

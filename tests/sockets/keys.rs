@@ -106,3 +106,19 @@ fn keys_are_not_taken_from_a_server_whose_certificate_does_not_fit() {
         assert_eq!(status_by(server, 1), 500);
     }
 }
+
+#[test]
+fn a_reload_brings_keys_from_a_new_source_and_keeps_the_bindings() {
+    let site = Site::new(&LOOPBACK, &token_mode("jwks.json", ""));
+    std::fs::write(site.path("jwks.json"), key_set(1)).unwrap();
+    let (server, api) = site.start();
+    let (sip, (port, document)) = (address(&server, Tcp), identity_server(None, key_set(2)));
+    assert_eq!(status_by(sip, 1), 200);
+    site.edit("mcpttd.toml", "jwks.json", &format!("http://127.0.0.1:{port}/"));
+    api.done("POST /reload", json!(null));
+    assert_eq!(Client::new(Tcp, sip, "user0").code_of(&call("sip:fire@a.example")), 480);
+    assert_eq!([1, 2].map(|number| status_by(sip, number)), [403, 200]);
+    *document.lock().unwrap() = "{".into();
+    let reloaded = api.done("POST /reload", json!(null));
+    assert!(reloaded["warnings"].to_string().contains("stay as they were") && status_by(sip, 2) == 200);
+}

@@ -4,12 +4,14 @@ mod addresses;
 mod admin;
 mod api;
 mod commands;
+mod draining;
 mod harness;
 #[path = "../issuer/mod.rs"]
 mod issuer;
 mod keys;
 mod media;
 mod process;
+mod provisioning;
 mod records;
 mod regroup;
 mod streams;

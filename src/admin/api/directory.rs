@@ -36,6 +36,10 @@ pub async fn group(State(api): State<Arc<Api>>, Id(id): Id) -> Outcome {
 }
 
 impl Api {
+    fn source(&self, id: &Identity) -> &'static str {
+        if self.health.provisioning.is_edited(id) { "api" } else { "files" }
+    }
+
     async fn users(&self, ids: Vec<Identity>) -> Vec<Value> {
         let reports = self.health.operate(ids.clone().into_iter().map(ActorKey::User), Operation::Describe).await;
         let state = |report| if let Report::User(state) = report { Some((state.id.clone()?, state)) } else { None };
@@ -46,6 +50,7 @@ impl Api {
             let UserState { devices, affiliations, regroups, calls, .. } = states.remove(id).unwrap_or_default();
             Some(json!({
                 "id": id,
+                "source": self.source(id),
                 "has_password": profile.secret.is_some(),
                 "profile": profile.to_json(),
                 "devices": devices,
@@ -63,6 +68,7 @@ impl Api {
             let group = service.directory.group(&session.id)?;
             let mut view = json!({
                 "id": group.id,
+                "source": self.source(&group.id),
                 "kind": group.kind,
                 "member_count": group.members.len(),
                 "affiliated_count": session.affiliated_count,

@@ -19,6 +19,7 @@ pub async fn status(State(api): State<Arc<Api>>) -> Outcome {
         "time": health.now(),
         "uptime_seconds": health.uptime().as_secs_f64(),
         "store_down": health.is_store_down(),
+        "drain": api.drain(),
         "users": service.directory.user_count(),
         "groups": service.directory.group_count(),
         "calls": roster.count(Roll::Calls),
@@ -29,7 +30,9 @@ pub async fn status(State(api): State<Arc<Api>>) -> Outcome {
 }
 
 pub async fn partners(State(api): State<Arc<Api>>) -> Outcome {
-    ok(json!({ "items": api.health.service().partners.iter().map(partner).collect::<Vec<_>>(), "next": null }))
+    let service = api.health.service();
+    let partners: Vec<_> = service.partners.iter().filter(|partner| !partner.is_retired).map(partner).collect();
+    ok(json!({ "items": partners, "next": null }))
 }
 
 fn partner(partner: &Partner) -> Value {

@@ -128,7 +128,9 @@ pub fn partner(service: &Service, incoming: &Incoming) -> Result<System, Answer>
         |partner: &Partner, name| identities(message, name).any(|id| partner.identities.function(&id).is_some());
     let asserts_own =
         |partner: &Partner| identities(message, Name::PAssertedIdentity).any(|id| id.is_in(&partner.domain));
-    let find = |test: &dyn Fn(&Partner) -> bool| service.partners.iter().position(test);
+    let find = |test: &dyn Fn(&Partner) -> bool| {
+        service.partners.iter().position(|partner| !partner.is_retired && test(partner))
+    };
     find(&|partner| (is_core || partner.is_on(flow, None)) && names(partner, Name::PAssertedIdentity))
         // A core that shares a partner's address also relays clients, so there the asserted user must be the partner's.
         .or_else(|| {

@@ -82,6 +82,12 @@ impl GroupData {
         }
     }
 
+    pub fn dismiss(&mut self, is_unwelcome: impl Fn(&Identity) -> bool, cx: &mut Context<'_>) {
+        for watcher in self.watchers.extract_if(.., |watcher| is_unwelcome(&watcher.user)) {
+            cx.signal(&watcher.link, Signal::End);
+        }
+    }
+
     pub fn end(self, cx: &mut Context<'_>) {
         self.watchers.iter().for_each(|watcher| cx.signal(&watcher.link, Signal::End));
     }

@@ -109,7 +109,8 @@ impl Session {
 
     pub(super) fn saved(&mut self, id: Token, is_stored: bool, cx: &mut Context<'_>) {
         if let Some((_, accepted, responder)) = self.saving.publications.pop_front_if(|(own, ..)| *own == id) {
-            if is_stored {
+            // A reload may have come between.
+            if is_stored && self.check_member(&accepted.user, cx).is_ok() {
                 return self.take_publication(accepted, responder, cx);
             }
             cx.answer(responder, Answer::unstored());

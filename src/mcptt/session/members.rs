@@ -37,6 +37,11 @@ pub struct Accepted {
 }
 
 impl Accepted {
+    /// The end of an affiliation that nobody has asked for.
+    pub fn departure(user: Identity) -> Self {
+        Self { user, member: None, answer: Answer::ok(), is_news: true, publish_id: None }
+    }
+
     pub fn record(&self) -> Option<record::Member> {
         self.member.as_ref().map(|member| member.record(&self.user))
     }

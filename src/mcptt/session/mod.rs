@@ -21,6 +21,7 @@ mod news;
 mod non_controlling;
 mod operator;
 mod private;
+mod reconsidering;
 mod regrouping;
 mod reinvites;
 mod setup;
@@ -76,13 +77,7 @@ pub struct Session {
 impl Session {
     pub fn new(id: Identity, service: &Service) -> Self {
         let (is_regroup, group_data, urgency, recorded_alerts, call, inquiries, errand, saving) = Default::default();
-        let parent = service.directory.temporary_group_of(&id).map(|rules| Parent {
-            id: rules.id.clone(),
-            controller: service.system_of(&rules.id),
-            rules: Some(rules),
-            is_regroup: false,
-        });
-        let parent = parent.filter(|parent| service.aids(parent.controller));
+        let parent = Parent::in_directory(&id, service);
         let (members, group) = (Members::new(id.clone()), service.directory.group(&id));
         Self {
             id,

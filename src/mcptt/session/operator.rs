@@ -4,10 +4,18 @@ use super::Session;
 use super::call::Call;
 use super::legs::{Role, Standing};
 use crate::mcptt::Context;
+use crate::mcptt::call::Priority;
 use crate::mcptt::operator::{CallState, Operation, Operator, Report, SessionState};
 
 impl Session {
     pub(super) fn operate(&mut self, operation: Operation, operator: Operator, cx: &mut Context<'_>) {
+        match operation {
+            Operation::Summarise | Operation::Describe | Operation::EndCall => {}
+            Operation::EndRoutineCall => {
+                return self.call.iter_mut().for_each(|call| call.is_over |= call.priority == Priority::Normal);
+            }
+            Operation::Reconsider => return self.reconsider(&operator, cx),
+        }
         let state = SessionState {
             id: self.id.clone(),
             affiliated_count: self.members.len(),

@@ -77,7 +77,7 @@ impl Session {
     }
 
     /// The regroup is removed. We do not wait for the BYE of its controlling function, which may be out of reach.
-    fn release_from(&mut self, regroup: &Identity, cx: &mut Context<'_>) {
+    pub(super) fn release_from(&mut self, regroup: &Identity, cx: &mut Context<'_>) {
         if self.parent.take_if(|parent| parent.id == *regroup).is_some()
             && let Some(call) = self.call.as_deref_mut()
             && let Some(uplink) = call.uplink().map(|leg| leg.link.id)

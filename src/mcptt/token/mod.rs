@@ -24,7 +24,7 @@ pub struct Tokens {
     pub audience: Option<String>,
     pub scope: String,
     pub keys: Arc<Keyring>,
-    pub bindings: Bindings,
+    pub bindings: Arc<Bindings>,
 }
 
 /// The keys that hold now. Whoever reads them from their source replaces them.
@@ -44,7 +44,7 @@ impl Keyring {
         self.current.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn replace(&self, keys: KeySet) {
+    pub fn replace(&self, keys: impl Into<Arc<KeySet>>) {
         *self.current.write().unwrap_or_else(PoisonError::into_inner) = keys.into();
     }
 }

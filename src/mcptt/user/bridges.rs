@@ -56,6 +56,8 @@ pub struct Bridge {
     /// An answer that came in a provisional response, and that the final one need not repeat.
     pub early_answer: Option<Sdp>,
     pub anchorage: Option<Box<Anchorage>>,
+    /// Somebody has spoken of an emergency or a peril. Only the focus knows for sure when that is over.
+    pub was_urgent: bool,
 }
 
 impl Mapping {
@@ -71,7 +73,21 @@ impl Mapping {
 
 impl Bridge {
     pub fn new(mapping: Mapping, phase: Phase, focus: Link, clients: SmallVec<[(Link, Token); 1]>) -> Self {
-        Self { mapping, phase, focus, clients, unreliable_offer: None, early_answer: None, anchorage: None }
+        Self {
+            mapping,
+            phase,
+            focus,
+            clients,
+            unreliable_offer: None,
+            early_answer: None,
+            anchorage: None,
+            was_urgent: false,
+        }
+    }
+
+    /// Whether the focus is a partner's.
+    pub fn is_abroad(&self) -> bool {
+        matches!(self.focus.peer, Peer::Sip)
     }
 
     pub fn is_calling(&self) -> bool {
@@ -135,6 +151,9 @@ impl User {
         let has_leg = |bridge: &Bridge| bridge.focus.id == id || bridge.clients.iter().any(|(link, _)| link.id == id);
         let Some(position) = self.bridges.iter().position(has_leg) else { return };
         let bridge = &mut self.bridges[position];
+        if let Step::Change(Change { payload, .. }) | Step::Info(payload) = &step {
+            bridge.was_urgent |= is_urgent(&payload.info);
+        }
         match (step, bridge.focus.id == id) {
             (Step::End(info), _) => {
                 // A client's BYE may reach the others, so it can speak neither for another user nor of an emergency.
@@ -246,9 +265,11 @@ impl User {
 
     /// Ends the calls of devices that have logged off.
     pub(super) fn end_calls(&mut self, is_gone: impl Fn(Token) -> bool, cx: &mut Context<'_>) {
-        while let Some(position) =
-            self.bridges.iter().position(|bridge| bridge.clients.iter().all(|(_, sequence)| is_gone(*sequence)))
-        {
+        self.end_bridges(|bridge| bridge.clients.iter().all(|(_, sequence)| is_gone(*sequence)), cx);
+    }
+
+    pub(super) fn end_bridges(&mut self, is_meant: impl Fn(&Bridge) -> bool, cx: &mut Context<'_>) {
+        while let Some(position) = self.bridges.iter().position(&is_meant) {
             let bridge = &self.bridges[position];
             let is_ringing = matches!(bridge.phase, Phase::Ringing { .. });
             if is_ringing {
@@ -263,6 +284,7 @@ impl User {
 
     pub(super) fn drop_bridge(&mut self, position: usize, cx: &mut Context<'_>) {
         let Bridge { mapping, phase, focus, anchorage, .. } = self.bridges.swap_remove(position);
+        matches!(focus.peer, Peer::Sip).then(|| self.note_abroad(cx));
         match phase {
             Phase::Calling(Some(implicit), _) => self.memberships.conclude(*implicit, None, cx.now),
             Phase::Established if anchorage.is_some() => cx.media(MediaEvent::Unbridged { leg: focus.id }),
@@ -282,6 +304,10 @@ impl User {
             .chain(&self.past_sessions)
             .find(|mapping| mapping.session.is_some() && is_it(mapping))
     }
+}
+
+pub fn is_urgent(info: &Info) -> bool {
+    [info.emergency, info.adhoc_emergency, info.imminent_peril].contains(&Some(true))
 }
 
 /// 6.3.2.2.9.

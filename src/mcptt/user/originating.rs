@@ -111,7 +111,7 @@ impl User {
         let unreliable_offer = content.sdp.clone().filter(|_| !content.supports_reliable);
         let flow = self.devices[device].direct_flow().and(invite.flow);
         let bridge = self.dial(mapping, content, (link.clone(), sequence), flow, cx)?;
-        self.bridges.push(Bridge { unreliable_offer, ..bridge });
+        self.add_bridge(Bridge { unreliable_offer, ..bridge }, cx);
         Ok(())
     }
 
@@ -191,9 +191,10 @@ impl User {
             let own = anchorage.insert(Anchorage::calling(&self.profile.id, *system, caller.0.id, offer, source, cx));
             payload = Content { sdp: Some(own.pass(offer, true, cx)), ..Content::clone(&payload) }.seal();
         }
+        let was_urgent = super::bridges::is_urgent(&payload.info);
         let invite = Invite { from, to, subject: group.clone(), focus: None, session: session.clone(), flow, payload };
         let (focus, phase) = (cx.invite(*system, invite), Phase::Calling(implicit.map(Box::new), request));
-        Ok(Bridge { anchorage, ..Bridge::new(mapping, phase, focus, [caller].into()) })
+        Ok(Bridge { anchorage, was_urgent, ..Bridge::new(mapping, phase, focus, [caller].into()) })
     }
 
     /// What the client is to hear of a refusal. With none, the call has been sent on to the constituent of a 302.
@@ -219,7 +220,10 @@ impl User {
                     self.dial(mapping, content, caller, flow, cx)
                 });
                 let bridge = &mut self.bridges[position];
-                redirected.map(|new| *bridge = Bridge { unreliable_offer: bridge.unreliable_offer.take(), ..new }).err()
+                let outcome =
+                    redirected.map(|new| *bridge = Bridge { unreliable_offer: bridge.unreliable_offer.take(), ..new });
+                self.note_abroad(cx);
+                outcome.err()
             }
             // 11.1.1.4.2 step 8a: the client is to call the holder of the alias, through us.
             (Status::MULTIPLE_CHOICES, _) => {

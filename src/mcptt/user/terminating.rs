@@ -139,8 +139,9 @@ impl User {
             cx.step(&link, Function::Participating, Step::Answer(progress));
         }
         self.bridges.reserve_exact(1);
+        let was_urgent = super::bridges::is_urgent(&payload.info);
         let phase = Phase::Ringing { is_unconfirmed, no_answer: no_answer.map(|due| (due, payload)) };
-        self.bridges.push(Bridge { anchorage, ..Bridge::new(mapping, phase, link, clients) });
+        self.add_bridge(Bridge { anchorage, was_urgent, ..Bridge::new(mapping, phase, link, clients) }, cx);
         self.deadline = earliest([self.deadline, no_answer]);
     }
 

@@ -29,8 +29,12 @@ pub fn address_of(place: &str) -> IpAddr {
     [127, 0, 0, system(place).as_bytes()[0] - b'a' + 1].into()
 }
 
-pub(super) fn start([settings, directory]: &[String; 2], seed: u64, now: Time) -> Simulation {
-    Simulation::new(mcpttd::unstable::config(settings, &[("directory.toml", directory)]).unwrap(), seed, now)
+pub(super) fn config([settings, directory]: &[String; 2]) -> mcpttd::Config {
+    mcpttd::unstable::config(settings, &[("directory.toml", directory)]).unwrap()
+}
+
+pub(super) fn start(files: &[String; 2], seed: u64, now: Time) -> Simulation {
+    Simulation::new(config(files), seed, now)
 }
 
 /// The share of datagrams that is lost, that is doubled, and that is held back.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcpttd::unstable::{Fault, Identity, Simulation};
 
-use super::network::start;
+use super::network::{config, start};
 use super::{Net, call_directory, system, uri};
 
 /// More than the link takes, so that a test can act while a commit is under way.
@@ -13,6 +13,15 @@ const ALIAS: &str = "[[alias]]\nid = 'sip:driver@HOME'\nusers = ['sip:alice@HOME
 
 fn position(place: &str) -> usize {
     usize::from(system(place).as_bytes()[0] - b'a')
+}
+
+fn edited(files: &[String; 2], edits: &[(&str, &str)]) -> [String; 2] {
+    let mut files = files.clone();
+    for (old, new) in edits {
+        let file = files.iter_mut().find(|file| file.contains(old)).expect("a file with that text");
+        *file = file.replace(old, new);
+    }
+    files
 }
 
 impl Net {
@@ -37,10 +46,7 @@ impl Net {
     /// It is down for `seconds`, in which each pair of `edits` replaces a text in its settings or its directory.
     pub fn restart_after(&mut self, place: &str, seconds: f64, edits: &[(&str, &str)]) {
         let index = position(place);
-        for (old, new) in edits {
-            let file = self.files[index].iter_mut().find(|file| file.contains(old)).expect("a file with that text");
-            *file = file.replace(old, new);
-        }
+        self.files[index] = edited(&self.files[index], edits);
         let store = std::mem::take(&mut self.servers[index].store);
         self.servers[index] = start(&self.files[index], self.random.u64(..), self.now);
         self.cut_off.push(super::address_of(place));
@@ -49,6 +55,25 @@ impl Net {
         self.servers[index].store = store;
         let now = self.now;
         self.drive(index, |server, send| server.restore(now, send).unwrap());
+    }
+
+    /// With `edits` as for a restart. If it is refused, they are taken back.
+    pub fn reload(&mut self, place: &str, edits: &[(&str, &str)]) -> Result<(), String> {
+        let (index, now) = (position(place), self.now);
+        let files = edited(&self.files[index], edits);
+        self.servers[index].reload(&config(&self.files[index]), config(&files), now).map_err(|it| it.to_string())?;
+        self.files[index] = files;
+        self.drive(index, |server, send| server.run(now, send));
+        self.settle();
+        Ok(())
+    }
+
+    /// The deadline of a drain has come.
+    pub fn end_routine_calls(&mut self, place: &str) {
+        let now = self.now;
+        self.server(place).end_routine_calls(now);
+        self.drive(position(place), |server, send| server.run(now, send));
+        self.settle();
     }
 
     /// Has the actor of that name in a.example panic over its next input.

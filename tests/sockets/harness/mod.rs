@@ -6,6 +6,7 @@ mod link;
 mod pki;
 mod process;
 mod requests;
+mod site;
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -20,6 +21,7 @@ pub use mcpttd::unstable::sip::{Message, Name};
 pub use pki::Authority;
 pub use process::Process;
 pub use requests::*;
+pub use site::Site;
 
 /// Reached only by a test that is about to fail, however busy the machine is.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -43,8 +43,16 @@ impl Process {
         eventually("the process to end", || self.child.try_wait().unwrap()).code()
     }
 
-    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+        self.signal(signal);
         self.exit_code()
     }
 }

@@ -3,6 +3,7 @@
 use super::{Message, Name};
 
 pub const SDP: &str = "application/sdp";
+const ICSI: &str = r#"*;+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt";require;explicit"#;
 const INFO: &str = "application/vnd.3gpp.mcptt-info+xml";
 const REGROUP: &str = "application/vnd.3gpp.mcptt-regroup+xml";
 /// Speech and floor control. Nothing is sent to these ports.
@@ -89,12 +90,20 @@ pub fn register(seconds: u32) -> Request {
 }
 
 pub fn call(group: &str) -> Request {
-    let icsi = r#"*;+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt";require;explicit"#;
     let request = Request { method: "INVITE", ..Request::default() };
-    request.with("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").with("Accept-Contact", icsi).offer(&format!(
+    request.with("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").with("Accept-Contact", ICSI).offer(&format!(
         "<session-type>prearranged</session-type>\
          <mcptt-request-uri type='Normal'><mcpttURI>{group}</mcpttURI></mcptt-request-uri>"
     ))
+}
+
+pub fn alert(group: &str) -> Request {
+    let body = format!(
+        "<mcpttinfo xmlns='urn:3gpp:ns:mcpttInfo:1.0'><mcptt-Params>\
+         <mcptt-request-uri type='Normal'><mcpttURI>{group}</mcpttURI></mcptt-request-uri>\
+         <alert-ind type='Normal'><mcpttBoolean>true</mcpttBoolean></alert-ind></mcptt-Params></mcpttinfo>"
+    );
+    Request { method: "MESSAGE", ..Request::default() }.with("Accept-Contact", ICSI).body(INFO, body)
 }
 
 pub fn create(groups: &[&str]) -> Request {

@@ -104,6 +104,10 @@ impl Memberships {
         self.withdraw(|_, client| is_leaving(client));
     }
 
+    pub fn leave_groups(&mut self, is_left: impl Fn(&Identity) -> bool) {
+        self.withdraw(|group, _| is_left(group));
+    }
+
     fn withdraw(&mut self, is_withdrawn: impl Fn(&Identity, &ClientId) -> bool) {
         for entry in &mut self.entries {
             for (client, status) in &mut entry.clients {
