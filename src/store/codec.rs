@@ -94,7 +94,13 @@ impl<T: Field> Field for Vec<T> {
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
-        (0..take_number(input)?).map(|_| T::take(input)).collect()
+        // Many of these lists are kept as they are, so none has room to spare. Each item takes a byte or more.
+        let count = usize::try_from(take_number(input)?).ok().filter(|count| *count <= input.len())?;
+        let mut items = Self::with_capacity(count);
+        for _ in 0..count {
+            items.push(T::take(input)?);
+        }
+        Some(items)
     }
 }
 

@@ -174,6 +174,12 @@ impl User {
         (wishes.collect(), self.aliases.as_ref().and_then(|aliases| aliases.entity_tag).map(u64::from))
     }
 
+    /// The aliases with their publication, and those that are wanted.
+    pub(super) fn alias_counts(&self) -> [usize; 2] {
+        let wanted = |aliases: &Aliases| aliases.entries.iter().filter(|entry| entry.status != Deactivating).count();
+        self.aliases.as_deref().map_or([0; 2], |aliases| [1 + aliases.entries.len(), wanted(aliases)])
+    }
+
     /// Each is asked for again, which also brings back the subscription to its owner.
     pub(super) fn restore_aliases(&mut self, (wishes, entity_tag): Wishes) {
         let entry = |wish: &record::Alias| Entry {

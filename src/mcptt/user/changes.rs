@@ -89,6 +89,10 @@ impl User {
         self.reveal(cx);
     }
 
+    pub(super) fn has_changes_waiting(&self) -> bool {
+        self.unsaved.as_ref().is_some_and(|unsaved| !unsaved.waiting.is_empty())
+    }
+
     /// After a panic: what was not acknowledged is refused, and has not happened.
     pub(super) fn refuse_changes(&mut self, cx: &mut Context<'_>) {
         self.undo(cx);

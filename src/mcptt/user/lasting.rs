@@ -7,12 +7,49 @@ use super::settings::Published;
 use super::{Device, User};
 use crate::body::settings::{AnswerMode, ServiceSettings};
 use crate::identity::Identity;
-use crate::mcptt::Context;
+use crate::mcptt::{Context, Cookie, Input};
 use crate::sip::{Flow, Hop, Host, Listener, Target, Token, Transport};
 use crate::store::Table;
 use crate::store::record::{self, Field};
 
+/// What is noted before an input, to tell afterwards whether the record may have changed. One registration brings a
+/// handful of inputs, and to build the record for each would be a seventh of all its work.
+#[derive(PartialEq, Eq)]
+pub enum Glance {
+    /// The input can only take away from what these count.
+    Counts([usize; 5]),
+    /// A request. If it changes this digest, it has saved all that it did.
+    Digest(u64),
+    Unknown,
+}
+
 impl User {
+    pub(super) fn glance(&self, input: &Input) -> Glance {
+        match input {
+            Input::Signal(..) | Input::Answer(Cookie::Membership(_), _) => self.counts(),
+            Input::Saved(_, true) if !self.has_changes_waiting() => self.counts(),
+            Input::Request(..) => Glance::Digest(self.digest),
+            _ => Glance::Unknown,
+        }
+    }
+
+    fn counts(&self) -> Glance {
+        let ([groups, pairs], [aliases, wanted]) = (self.memberships.counts(), self.alias_counts());
+        Glance::Counts([groups, pairs, aliases, wanted, self.publications.len()])
+    }
+
+    pub(super) fn review_record(&mut self, before: Glance, cx: &mut Context<'_>) {
+        let is_written = match before {
+            Glance::Counts(_) => before == self.counts(),
+            Glance::Digest(digest) => digest != self.digest,
+            Glance::Unknown => false,
+        };
+        debug_assert!(!is_written || self.digest == digest(self.record(cx).map(|record| record.encode()).as_deref()));
+        if !is_written {
+            self.write_behind(cx);
+        }
+    }
+
     pub(super) fn save(&mut self, cx: &mut Context<'_>) -> Token {
         let value = self.record(cx).map(|record| record.encode());
         self.digest = digest(value.as_deref());
@@ -66,7 +103,8 @@ impl User {
             .map(|device| device.id.into())
             .collect();
         self.devices = stored.devices.into_iter().map(|device| Device::restore(device, cx)).collect();
-        self.memberships.restore(stored.affiliations, cx.service);
+        self.devices.shrink_to_fit();
+        self.memberships.restore(stored.affiliations, &self.devices, cx.service);
         self.publications = stored.publications.into_iter().map(|each| (each.client, each.entity_tag.into())).collect();
         self.restore_aliases((stored.aliases, stored.alias_tag));
         self.abandon = stored.abandon;

@@ -103,7 +103,6 @@ impl User {
             self.settle_affiliations(cx);
             self.settle_aliases(cx);
         }
-        self.write_behind(cx);
         let own = self.devices.iter().map(Device::deadline).chain([self.memberships.deadline(), self.abandon]);
         self.deadline = earliest(own.filter(|_| is_free).chain(self.bridges.iter().map(Bridge::deadline)));
     }
@@ -111,6 +110,7 @@ impl User {
 
 impl Machine for User {
     fn handle(&mut self, input: Input, cx: &mut Context<'_>) {
+        let glance = self.glance(&input);
         match input {
             Input::Notice(notice) => return self.notice(notice, cx),
             Input::Invite(invite, link) if invite.to == Function::Terminating => {
@@ -171,6 +171,7 @@ impl Machine for User {
             _ => {}
         }
         self.settle(cx);
+        self.review_record(glance, cx);
     }
 
     fn deadline(&self) -> Option<Time> {

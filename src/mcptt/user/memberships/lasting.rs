@@ -3,6 +3,7 @@
 use super::{Entry, Memberships};
 use crate::body::presence::AffiliationStatus::{Affiliated, Deaffiliating};
 use crate::identity::{ClientId, Identity, PROVISIONAL_CLIENT};
+use crate::mcptt::user::Device;
 use crate::mcptt::{Context, Service, Signal, System};
 use crate::store::record;
 
@@ -17,6 +18,11 @@ impl Memberships {
     pub fn pairs(&self) -> Vec<Pair> {
         let pairs = self.entries.iter().flat_map(|entry| entry.wanted().map(move |client| (&entry.group, client)));
         pairs.map(|(group, client)| Pair { group: group.clone(), client: client.clone() }).collect()
+    }
+
+    /// The groups, and the pairs.
+    pub fn counts(&self) -> [usize; 2] {
+        [self.entries.len(), self.entries.iter().flat_map(Entry::wanted).count()]
     }
 
     pub fn undo<'a>(&mut self, made: impl Iterator<Item = &'a Pair>, ended: impl Iterator<Item = &'a Pair>) {
@@ -40,12 +46,15 @@ impl Memberships {
         self.entries.iter().filter(is_kept).map(affiliation).collect()
     }
 
-    pub fn restore(&mut self, stored: Vec<record::Affiliation>, service: &Service) {
+    pub fn restore(&mut self, stored: Vec<record::Affiliation>, devices: &[Device], service: &Service) {
+        let shared = |client| {
+            devices.iter().map(|device| &device.client).find(|known| **known == client).cloned().unwrap_or(client)
+        };
         let entry = |record::Affiliation { group, clients }| {
             // The directory's copy of the name is the one that all members share.
             let group = service.directory.group(&group).map_or(group, |known| known.id.clone());
             let leaving = clients.is_empty().then(|| (PROVISIONAL_CLIENT.into(), Deaffiliating));
-            let clients = clients.into_iter().map(|client| (client, Affiliated)).chain(leaving).collect();
+            let clients = clients.into_iter().map(|client| (shared(client), Affiliated)).chain(leaving).collect();
             Entry { clients, is_dirty: true, ..Entry::new(group) }
         };
         self.entries = stored.into_iter().map(entry).collect();
