@@ -4,10 +4,8 @@
 
 mod common;
 
-use common::Rig;
+use common::{FIRE, Rig};
 use criterion::{BenchmarkId, Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
-
-const FIRE: &str = "<groups-for-regroup><group>sip:fire@a.example</group></groups-for-regroup>";
 
 fn fan_out(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("fan_out");

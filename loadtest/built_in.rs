@@ -14,9 +14,11 @@ macro_rules! scenarios {
 const SCENARIOS: &[(&str, &str)] = scenarios![
     "busy-hour",
     "call-1000",
+    "calls-100",
     "capacity",
     "cold-start",
     "emergency-1000",
+    "group-100",
     "group-1000",
     "group-10000",
     "major-incident",

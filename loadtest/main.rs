@@ -83,18 +83,8 @@ enum Command {
         #[arg(long, value_name = "ADDRESS", value_parser = loopback, default_value = "127.0.0.1:9090")]
         http: SocketAddr,
     },
-    /// Benchmark a 1,000-user regroup and call beside Kamailio, and the relay of voice beside a bare loop
-    Compare {
-        /// Counted runs of each server, after one that is discarded
-        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
-        runs: u8,
-        /// The Kamailio program; by default it is looked for on PATH and in /usr/sbin
-        #[arg(long, value_name = "PROGRAM")]
-        kamailio: Option<PathBuf>,
-        /// Run one part of the benchmark
-        #[arg(long, value_name = "PART")]
-        only: Option<compare::Part>,
-    },
+    /// Run every benchmark that has a target, beside Kamailio and a bare loop, and print the medians and ratios
+    Compare(compare::Options),
     /// Be the server. This makes the one under test the same build as the generator.
     #[command(hide = true)]
     Serve { config: PathBuf },
@@ -149,7 +139,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             print(format_args!("Start the server:  mcpttd serve --config {}", config.display()))?;
             print(format_args!("Then load it:      mcptt-load run {} --sip {sip} --http {http}", path.display()))?;
         }
-        Command::Compare { runs, kamailio, only } => compare::compare(runs.into(), kamailio, only)?,
+        Command::Compare(options) => compare::compare(options)?,
     }
     Ok(ExitCode::SUCCESS)
 }

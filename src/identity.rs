@@ -42,6 +42,10 @@ impl Identity {
         Ok(Self { hash: foldhash::quality::FixedState::default().hash_one(&canonical), text: canonical.into() })
     }
 
+    pub fn unshared(&self) -> Self {
+        Self { hash: self.hash, text: self.as_str().into() }
+    }
+
     pub fn as_str(&self) -> &str {
         &self.text
     }

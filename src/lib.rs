@@ -56,6 +56,15 @@ pub mod unstable {
     pub use crate::source::Source;
     pub use crate::time::Time;
 
+    /// Has the server's requests answered inside the process, by a function that writes each answer and notes its end.
+    pub fn with_far_end(
+        mut config: crate::Config,
+        answer: impl Fn(&mut dyn Iterator<Item = &[u8]>, &mut Vec<u8>, &mut Vec<usize>) + Send + Sync + 'static,
+    ) -> crate::Config {
+        config.far_end = Some(crate::engine::FarEnd(std::sync::Arc::new(answer)));
+        config
+    }
+
     /// Settings, and each directory file as a name and a text.
     pub fn config(settings: &str, directory: &[(&str, &str)]) -> Result<crate::Config, crate::ConfigError> {
         crate::Config::from_texts(("mcpttd.toml", settings), directory)

@@ -1,143 +1,142 @@
-//! mcpttd beside Kamailio: the CPU that each spends to deliver one notice, and on one call.
+//! Every benchmark that has a target: pinned, warmed up, repeated, and beside Kamailio and a bare loop where they apply.
 
+mod bare;
+mod capacity;
+mod findings;
 mod kamailio;
+mod parsing;
+mod peer;
 mod relay;
+mod scaling;
+mod signalling;
 
-use std::num::NonZeroU8;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use indicatif::HumanCount;
+use clap::ValueEnum;
 use mcpttd::unstable::Source;
 
-use self::kamailio::Kamailio;
-use crate::report::{Report, Terms, milliseconds};
-use crate::run::{LINGER, MCPTT, measure, populate, setup};
-use crate::scenario::{Activity, Scenario};
-use crate::server::Server;
+use self::findings::Target::{AtLeast, AtMost};
+use self::findings::{Finding, Findings};
+use self::signalling::{Figures, take_turns};
 use crate::{cpu, print};
 
-/// The most that mcpttd may spend, on a notice, as a share of what Kamailio does.
-const NOTICE_TARGET: f64 = 0.5;
-/// The most that it may spend on a leg, as a share of what Kamailio does on a whole call.
-const LEG_TARGET: f64 = 0.25;
-/// The most that it may spend on a copy of voice, as a multiple of what a bare loop does.
-const RELAY_TARGET: f64 = 1.5;
-/// Kamailio frees a transaction five seconds after its answer, and that is part of its cost.
-const AFTERMATH: Duration = Duration::from_secs(6);
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+/// In the order in which they run. The first needs both cores, and so comes before this process is pinned to one.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Part {
+    /// Two shards against one
+    Shards,
+    /// An INVITE of 2 KB, beside rsip
+    Parsing,
+    /// Regroups of 1,000, 10,000 and 100 users over UDP
     Regroups,
+    /// Regroups of 1,000 users over TCP
+    Tcp,
+    /// Calls of 1,000 members
     Calls,
+    /// Calls of 100 members at 70% load
+    SetUp,
+    /// 100 calls of 20 members talking
     Voice,
+    /// A million users
+    Memory,
 }
 
-/// One line of the table.
-#[derive(Clone, Copy)]
-struct Figures {
-    server_cpu: f64,
-    own_cpu: f64,
-    last_notice: f64,
-    size: f64,
-    delivered: f64,
-    retransmitted: f64,
+#[derive(clap::Args)]
+pub struct Options {
+    /// Counted runs of each server, after one that is discarded
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: u8,
+    /// The Kamailio program; by default it is looked for on PATH and in /usr/sbin
+    #[arg(long, value_name = "PROGRAM")]
+    kamailio: Option<PathBuf>,
+    /// Run only these parts of the benchmark
+    #[arg(long, value_name = "PART", value_delimiter = ',')]
+    only: Vec<Part>,
+    /// Draw the figures against their targets in this SVG file
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
 }
 
-impl Figures {
-    fn heading(scenario: &Scenario) -> String {
-        let unit = Terms::of(scenario).unit;
-        let sized = if matches!(scenario.activity, Activity::Calls(_)) { "INVITE" } else { unit };
-        let (last, cpu) = (format!("last {unit}"), format!("µs/{unit}"));
-        format!(
-            "                      server CPU   generator CPU{last:>14}{sized:>10}\n\
-             run      server   {cpu:>14}{cpu:>16}       p50, ms     bytes   delivered   retransmitted"
-        )
-    }
-
-    fn of(report: &Report) -> Result<Self> {
-        let results = &report.results;
-        ensure!(report.units() > 0, "no {} was delivered", Terms::of(&report.scenario).unit);
-        Ok(Self {
-            server_cpu: report.per_unit(report.server_cpu.context("cannot read the server's CPU time")?),
-            own_cpu: report.per_unit(report.own_cpu),
-            last_notice: milliseconds(&results.latencies[0].last_notice, 50.0),
-            size: results.mean_notice_size as f64,
-            delivered: report.units() as f64,
-            retransmitted: (results.notices.retransmitted + report.traffic.retransmitted) as f64,
-        })
-    }
-
-    fn median(runs: &[Self]) -> Self {
-        let median = |figure: fn(&Self) -> f64| median(runs.iter().map(figure));
-        Self {
-            server_cpu: median(|run| run.server_cpu),
-            own_cpu: median(|run| run.own_cpu),
-            last_notice: median(|run| run.last_notice),
-            size: median(|run| run.size),
-            delivered: median(|run| run.delivered),
-            retransmitted: median(|run| run.retransmitted),
-        }
-    }
-
-    fn print(self, run: &str, server: &str) -> Result<Self> {
-        let Self { server_cpu, own_cpu, last_notice, size, delivered, retransmitted } = self;
-        print(format_args!(
-            "{run:<9}{server:<9}{server_cpu:>14.2}{own_cpu:>16.2}{last_notice:>14.2}{size:>10.0}{delivered:>12.0}\
-             {retransmitted:>16.0}"
-        ))?;
-        Ok(self)
-    }
+struct Bench {
+    runs: usize,
+    /// That of every server.
+    core: usize,
+    kamailio: Option<PathBuf>,
 }
 
-pub fn compare(runs: usize, program: Option<PathBuf>, only: Option<Part>) -> Result<()> {
+pub fn compare(Options { runs, kamailio, only, plot }: Options) -> Result<()> {
     ensure!(!cfg!(debug_assertions), "this build is not optimised; use `cargo run --release --bin mcptt-load compare`");
-    let [.., own_core, server_core] = cpu::cores()?[..] else { bail!("the comparison needs two cores") };
-    cpu::pin(own_core)?;
-    let mut is_met = true;
-    if only.is_none_or(|part| part == Part::Voice) {
-        print(format_args!("100 calls of 20 members talking: mcpttd and a bare loop in turn on core {server_core},"))?;
-        print(format_args!("the generator on core {own_core}. The first run of each is discarded.\n"))?;
-        let ratio = relay::cpu_ratio(runs, server_core)?;
-        is_met &= judge(ratio, "times the bare loop's CPU per copy", RELAY_TARGET)?;
-        if only.is_some() {
-            ensure!(is_met, "a target was missed");
-            return Ok(());
+    let [.., own_core, core] = cpu::cores()?[..] else { bail!("the comparison needs two cores") };
+    let parts: Vec<_> = Part::value_variants().iter().filter(|part| only.is_empty() || only.contains(part)).collect();
+    let needs_kamailio = parts.iter().any(|part| matches!(part, Part::Regroups | Part::Tcp | Part::Calls));
+    let kamailio = needs_kamailio.then(|| kamailio.map_or_else(kamailio::find, Ok)).transpose()?;
+    print(format_args!("Servers run on core {core}, and the generator on core {own_core}. First runs are discarded."))?;
+    kamailio.iter().try_for_each(|program| print(format_args!("Kamailio is {}.", kamailio::version(program)?)))?;
+    let (bench, mut findings) = (Bench { runs: runs.into(), core, kamailio }, Findings::default());
+    for &part in parts {
+        if part != Part::Shards {
+            cpu::pin(own_core)?;
         }
-        print("")?;
+        let title = part.to_possible_value().and_then(|value| Some(value.get_help()?.to_string()));
+        print(format_args!("\n{}\n", title.unwrap_or_default()))?;
+        findings.0.extend(bench.measure(part)?);
     }
-    let program = program.map_or_else(kamailio::find, Ok)?;
-    let version = kamailio::version(&program)?;
-    if only != Some(Part::Calls) {
-        print(format_args!(
-            "A 1,000-user regroup over UDP: mcpttd and Kamailio {version} in turn on core {server_core},"
-        ))?;
-        print(format_args!("the generator on core {own_core}. The first run of each is discarded.\n"))?;
-        let ratio = cpu_ratio(include_str!("../scenarios/group-1000.toml"), runs, &program, server_core)?;
-        is_met &= judge(ratio, "of Kamailio's CPU per notice", NOTICE_TARGET)?;
-        is_met &= large_regroup(server_core)?;
+    print(format_args!("\n{findings}"))?;
+    if let Some(path) = plot {
+        std::fs::write(&path, findings.to_svg()).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    if only.is_none() {
-        print("")?;
-    }
-    if only != Some(Part::Regroups) {
-        print(format_args!(
-            "A 1,000-member call over UDP: mcpttd and Kamailio {version} in turn on core {server_core},"
-        ))?;
-        print(format_args!("the generator on core {own_core}. The first run of each is discarded."))?;
-        print("For each leg of mcpttd's, Kamailio proxies one whole call to the same member.\n")?;
-        let ratio = cpu_ratio(include_str!("../scenarios/call-1000.toml"), runs, &program, server_core)?;
-        is_met &= judge(ratio, "of the CPU of Kamailio's call per leg", LEG_TARGET)?;
-    }
-    ensure!(is_met, "a target was missed");
+    ensure!(findings.0.iter().all(Finding::is_met), "a target was missed");
     Ok(())
 }
 
-fn judge(ratio: f64, of_what: &str, target: f64) -> Result<bool> {
-    let outcome = if ratio <= target { "met" } else { "MISSED" };
-    print(format_args!("\nmcpttd spends {ratio:.2} {of_what}. Target: at most {target:.2}, {outcome}."))?;
-    Ok(ratio <= target)
+impl Bench {
+    fn measure(&self, part: Part) -> Result<Vec<Finding>> {
+        let alone = |work, figure, target| Finding { work, figure, target, to_bare: None };
+        let beside = |work, scenario, figure: fn(Figures) -> f64, most| -> Result<_> {
+            let turns = take_turns(self, scenario, self.kamailio.as_deref())?;
+            let [to_kamailio, to_bare] =
+                [turns.kamailio, turns.bare].map(|peer| Some(figure(turns.ours) / figure(peer?)));
+            Ok((
+                Finding { work, figure: to_kamailio.context("no Kamailio")?, target: AtMost(most), to_bare },
+                turns.ours,
+            ))
+        };
+        let [cpu, time]: [fn(Figures) -> f64; 2] = [|run| run.server_cpu, |run| run.last_notice];
+        Ok(match part {
+            Part::Shards => vec![alone("Rate of two shards ÷ one", scaling::rate_ratio(self.runs)?, AtLeast(1.7))],
+            Part::Parsing => vec![alone("Speed of parsing ÷ rsip", parsing::speed_ratio(self.runs)?, AtLeast(8.0))],
+            Part::Regroups => {
+                let scenario = include_str!("../scenarios/group-1000.toml");
+                let (usual, _) = beside("CPU per notice, 1,000 users, UDP ÷ Kamailio", scenario, cpu, 1.0 / 3.0)?;
+                let scenario = include_str!("../scenarios/group-10000.toml");
+                let (last, large) = beside("Time to the last of 10,000 notices ÷ Kamailio", scenario, time, 1.0 / 3.0)?;
+                let small = take_turns(self, include_str!("../scenarios/group-100.toml"), None)?.ours;
+                vec![usual, last, alone("CPU per notice, 10,000 users ÷ 100", cpu(large) / cpu(small), AtMost(1.2))]
+            }
+            Part::Tcp => {
+                let scenario = include_str!("../scenarios/tcp-1000.toml");
+                vec![beside("CPU per notice, 1,000 users, TCP ÷ Kamailio", scenario, cpu, 1.0 / 8.0)?.0]
+            }
+            Part::Calls => {
+                let scenario = include_str!("../scenarios/call-1000.toml");
+                vec![beside("CPU per leg, 1,000 members ÷ a call through Kamailio", scenario, cpu, 1.0 / 6.0)?.0]
+            }
+            Part::SetUp => {
+                vec![alone("Set-up of 100 members at 70% load, p99, ms", capacity::set_up_time(self)?, AtMost(30.0))]
+            }
+            Part::Voice => {
+                vec![alone(
+                    "CPU per copy of voice ÷ the bare loop",
+                    relay::cpu_ratio(self.runs, self.core)?,
+                    AtMost(1.5),
+                )]
+            }
+            Part::Memory => {
+                vec![alone("Memory per user at 1,000,000, KiB", capacity::memory_per_user(self)?, AtMost(2.5))]
+            }
+        })
+    }
 }
 
 fn median(values: impl Iterator<Item = f64>) -> f64 {
@@ -148,65 +147,4 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 fn built_in(text: &str) -> Source {
     Source { path: "built-in scenario".into(), text: text.into() }
-}
-
-fn on_one_shard(text: &str) -> Result<Scenario> {
-    let scenario = Scenario::parse(&built_in(text))?;
-    Ok(Scenario { shards: Some(NonZeroU8::MIN), ..scenario })
-}
-
-/// The servers take turns, so that a change in the machine's speed falls on both.
-fn cpu_ratio(scenario: &str, runs: usize, program: &Path, core: usize) -> Result<f64> {
-    let scenario = on_one_shard(scenario)?;
-    let mut kamailio = Kamailio::start(program, scenario.activity, core)?;
-    let mut server = Server::start(&setup(&scenario), Some(core))?;
-    let mut agent = populate(&server, &scenario)?;
-    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-    print(Figures::heading(&scenario))?;
-    for run in 0..=runs {
-        let name = if run == 0 { "warm-up".into() } else { run.to_string() };
-        let report = measure(&mut agent, &scenario, MCPTT, AFTERMATH, || server.cpu());
-        let mut report = server.explain(report)?;
-        report.verdict().with_context(|| format!("mcpttd\n{report}\n"))?;
-        let paused = server.cpu();
-        let yardstick = kamailio.run(&scenario, AFTERMATH, report.results.mean_notice_size)?;
-        if matches!(scenario.activity, Activity::Calls(_)) {
-            // A call that it refused or left unfinished would be a different job.
-            yardstick.verdict().with_context(|| format!("Kamailio\n{yardstick}\n"))?;
-        }
-        // mcpttd keeps some state for 32 s, and is charged for clearing it even during Kamailio's turn.
-        let meanwhile = server.cpu().zip(paused).map(|(now, paused)| now.saturating_sub(paused));
-        report.server_cpu = report.server_cpu.zip(meanwhile).map(|(during, after)| during + after);
-        ours.push(Figures::of(&report)?.print(&name, "mcpttd")?);
-        theirs.push(Figures::of(&yardstick).context("Kamailio")?.print(&name, "Kamailio")?);
-    }
-    print("")?;
-    let ours = Figures::median(&ours[1..]).print("median", "mcpttd")?;
-    let theirs = Figures::median(&theirs[1..]).print("median", "Kamailio")?;
-    if theirs.retransmitted > 0.0 {
-        print(
-            "\nKamailio had to retransmit, which counts against it. Raise net.core.rmem_max to 4194304 and run again.",
-        )?;
-    }
-    Ok(ours.server_cpu / theirs.server_cpu)
-}
-
-/// Whether regroups of 10,000 users arrive whole, with no retransmission.
-fn large_regroup(core: usize) -> Result<bool> {
-    let scenario = on_one_shard(include_str!("../scenarios/group-10000.toml"))?;
-    let mut server = Server::start(&setup(&scenario), Some(core))?;
-    let mut agent = populate(&server, &scenario)?;
-    let report = measure(&mut agent, &scenario, MCPTT, LINGER, || server.cpu());
-    let report = server.explain(report)?;
-    print(format_args!("\n{report}\n"))?;
-    let retransmitted = report.results.notices.retransmitted + report.traffic.retransmitted;
-    let verdict = report.verdict();
-    match (&verdict, retransmitted) {
-        (Ok(()), 0) => print("Every 10,000-user regroup arrived whole, with no retransmission: met."),
-        (Ok(()), _) => {
-            print(format_args!("All arrived, but with {} retransmissions: MISSED.", HumanCount(retransmitted)))
-        }
-        (Err(fault), _) => print(format_args!("MISSED: {fault}.")),
-    }?;
-    Ok(verdict.is_ok() && retransmitted == 0)
 }

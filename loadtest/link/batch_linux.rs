@@ -13,8 +13,8 @@ use socket2::{SockAddr, SockAddrStorage};
 use super::udp::Datagram;
 
 pub const BATCH: usize = 64;
-/// A whole batch of this size still fits one IP packet.
-const MAX_SEGMENT: usize = 1000;
+/// What fits one IP packet.
+const MAX_TRAIN: usize = 65_000;
 /// Not a power of two, or every datagram of a batch would compete for the same cache sets.
 const SLOT: usize = MAX_DATAGRAM + 1 + 1600;
 
@@ -32,6 +32,16 @@ fn header(address: *mut libc::c_void, length: libc::socklen_t, vector: &mut libc
 
 fn count(result: libc::c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+fn set_option(socket: &UdpSocket, name: libc::c_int, value: libc::c_int) -> bool {
+    // SAFETY: the pointer and the size are those of a live value.
+    unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_UDP, name, ptr::from_ref(&value).cast(), 4) == 0 }
+}
+
+/// Lets a train of datagrams come in one piece, where the kernel can do that. [`Receiver`] cuts it up.
+pub fn take_trains(socket: &UdpSocket) {
+    set_option(socket, libc::UDP_GRO, 1);
 }
 
 /// The control message that has the kernel cut one buffer into datagrams of `size` bytes.
@@ -57,18 +67,14 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(socket: &UdpSocket) -> Self {
-        let off: libc::c_int = 0;
-        let (value, size) = (ptr::from_ref(&off).cast(), size_of_val(&off) as _);
-        // SAFETY: the pointer and the size are those of a live value.
-        let result = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_UDP, libc::UDP_SEGMENT, value, size) };
-        Self { longest_train: if result == 0 { BATCH } else { 1 } }
+        Self { longest_train: if set_option(socket, libc::UDP_SEGMENT, 0) { BATCH } else { 1 } }
     }
 
     /// Returns how many of `datagrams`, which are adjoining ranges of `bytes`, have gone.
     pub fn send(&self, socket: &UdpSocket, bytes: &[u8], datagrams: &[Datagram]) -> io::Result<usize> {
         let alike = datagrams[..datagrams.len().min(BATCH)].chunk_by(|a, b| a.0 == b.0 && a.1.len() == b.1.len());
         let trains: Batch<&[Datagram]> = alike
-            .flat_map(|run| run.chunks(if run[0].1.len() <= MAX_SEGMENT { self.longest_train } else { 1 }))
+            .flat_map(|run| run.chunks((MAX_TRAIN / run[0].1.len().max(1)).clamp(1, self.longest_train)))
             .collect();
         let mut parts: Batch<_> = Batch::new();
         for train in &trains {
@@ -92,11 +98,20 @@ impl Sender {
     }
 }
 
+/// The control message that comes with a train.
+#[derive(Clone)]
+#[repr(C)]
+struct Coalescing {
+    header: libc::cmsghdr,
+    size: libc::c_int,
+}
+
 pub struct Receiver {
     _slots: Vec<u8>,
     peers: Vec<libc::sockaddr_storage>,
     vectors: Vec<libc::iovec>,
-    /// They point into the three vectors above, which never grow. Making them once keeps a small batch cheap.
+    trains: Vec<Coalescing>,
+    /// They point into the four vectors above, which never grow. Making them once keeps a small batch cheap.
     headers: Vec<libc::mmsghdr>,
 }
 
@@ -111,14 +126,22 @@ impl Receiver {
         let mut vectors: Vec<_> = slots.chunks_mut(SLOT).map(vector).collect();
         let places = peers.iter_mut().zip(&mut vectors);
         let headers = places.map(|(peer, vector)| header(ptr::from_mut(peer).cast(), Self::ADDRESS_SIZE, vector));
-        Self { headers: headers.collect(), _slots: slots, peers, vectors }
+        let mut headers: Vec<_> = headers.collect();
+        let mut trains = vec![Coalescing { header: Segmentation::new(0).header, size: 0 }; BATCH];
+        for (libc::mmsghdr { msg_hdr: header, .. }, train) in headers.iter_mut().zip(&mut trains) {
+            (header.msg_control, header.msg_controllen) = (ptr::from_mut(train).cast(), size_of::<Coalescing>() as _);
+        }
+        Self { headers, _slots: slots, peers, vectors, trains }
     }
 
-    pub fn receive(&mut self, socket: &UdpSocket, mut deliver: impl FnMut(SocketAddr, &[u8])) -> io::Result<()> {
+    /// Gives `deliver` each datagram, or each train with the size of its datagrams.
+    pub fn receive(&mut self, socket: &UdpSocket, mut deliver: impl FnMut(SocketAddr, &[u8], usize)) -> io::Result<()> {
         let headers = self.headers.as_mut_ptr();
         // SAFETY: there are `BATCH` headers, and each points at memory that `self` owns, with its true length.
         let received = count(unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, 0, ptr::null_mut()) })?;
-        for ((header, peer), vector) in self.headers[..received].iter_mut().zip(&self.peers).zip(&self.vectors) {
+        let rooms = self.peers.iter().zip(&self.vectors).zip(&self.trains);
+        for (header, ((peer, vector), train)) in self.headers[..received].iter_mut().zip(rooms) {
+            let is_train = std::mem::replace(&mut header.msg_hdr.msg_controllen, size_of::<Coalescing>() as _) > 0;
             let length = std::mem::replace(&mut header.msg_hdr.msg_namelen, Self::ADDRESS_SIZE);
             let mut storage = SockAddrStorage::zeroed();
             // SAFETY: the kernel has written an address of `length` bytes, and `msg_len` bytes into the slot.
@@ -130,7 +153,7 @@ impl Receiver {
                 )
             };
             if let Some(peer) = peer.as_socket() {
-                deliver(peer, datagram);
+                deliver(peer, datagram, if is_train { train.size as usize } else { datagram.len() });
             }
         }
         Ok(())

@@ -10,6 +10,8 @@ use super::udp::Datagram;
 
 pub const BATCH: usize = 64;
 
+pub fn take_trains(_: &UdpSocket) {}
+
 pub struct Sender;
 
 impl Sender {
@@ -35,10 +37,10 @@ impl Receiver {
         Self(vec![0; MAX_DATAGRAM])
     }
 
-    pub fn receive(&mut self, socket: &UdpSocket, mut deliver: impl FnMut(SocketAddr, &[u8])) -> io::Result<()> {
+    pub fn receive(&mut self, socket: &UdpSocket, mut deliver: impl FnMut(SocketAddr, &[u8], usize)) -> io::Result<()> {
         for _ in 0..BATCH {
             let (length, peer) = socket.recv_from(&mut self.0)?;
-            deliver(peer, &self.0[..length]);
+            deliver(peer, &self.0[..length], length);
         }
         Ok(())
     }

@@ -38,6 +38,16 @@ pub fn open(transport: Transport, server: SocketAddr) -> Result<Box<dyn Link>> {
         SocketAddr::V4(_) => SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
         SocketAddr::V6(_) => SocketAddr::from((Ipv6Addr::LOCALHOST, 0)),
     };
+    open_at(local, transport, server)
+}
+
+/// A link that only answers.
+pub fn listen(transport: Transport) -> Result<Box<dyn Link>> {
+    let local = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    Ok(if transport.is_reliable() { Box::new(tcp::Tcp::listen(local)?) } else { Box::new(udp::Udp::bind(local)?) })
+}
+
+pub fn open_at(local: SocketAddr, transport: Transport, server: SocketAddr) -> Result<Box<dyn Link>> {
     Ok(match transport {
         Transport::Udp => Box::new(udp::Udp::bind(local).context("cannot open a UDP socket")?),
         _ => Box::new(tcp::Tcp::connect(local, server).with_context(|| format!("cannot connect to {server}"))?),

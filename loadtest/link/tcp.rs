@@ -54,25 +54,34 @@ impl Connection {
 pub struct Tcp {
     listener: TcpListener,
     local: SocketAddr,
-    server: SocketAddr,
+    server: Option<SocketAddr>,
     connections: Vec<Connection>,
     scratch: Vec<u8>,
 }
 
 impl Tcp {
-    pub fn connect(address: SocketAddr, server: SocketAddr) -> io::Result<Self> {
+    pub fn listen(address: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;
+        Ok(Self {
+            local: listener.local_addr()?,
+            listener,
+            server: None,
+            connections: Vec::new(),
+            scratch: vec![0; READ_SIZE],
+        })
+    }
+
+    pub fn connect(address: SocketAddr, server: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect_timeout(&server, Duration::from_secs(5))?;
-        let (local, connections) = (listener.local_addr()?, vec![Connection::new(stream, server)?]);
-        Ok(Self { listener, local, server, connections, scratch: vec![0; READ_SIZE] })
+        Ok(Self { server: Some(server), connections: vec![Connection::new(stream, server)?], ..Self::listen(address)? })
     }
 
     /// The server may close a connection that it opened: what that loses shows in the ledger. Ours must last.
     fn check_own_connection(&self) -> io::Result<()> {
-        match self.connections.first() {
-            Some(connection) if connection.peer == self.server => Ok(()),
-            _ => Err(io::Error::other("the TCP connection to the server broke")),
+        match self.server.is_none_or(|server| self.connections.first().is_some_and(|first| first.peer == server)) {
+            true => Ok(()),
+            false => Err(io::Error::other("the TCP connection to the server broke")),
         }
     }
 }

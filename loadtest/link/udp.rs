@@ -34,6 +34,7 @@ impl Udp {
         let (options, mut sizes) = (SockRef::from(&socket), (0..8).map(|halvings| SOCKET_BUFFER >> halvings));
         sizes.clone().find(|&size| options.set_recv_buffer_size(size).is_ok());
         sizes.find(|&size| options.set_send_buffer_size(size).is_ok());
+        batch::take_trains(&socket);
         let (local, sender) = (socket.local_addr()?, batch::Sender::new(&socket));
         Ok(Self { socket, local, sender, receiver: batch::Receiver::new(), bytes: Vec::new(), datagrams: Vec::new() })
     }
@@ -65,7 +66,12 @@ impl Link for Udp {
     }
 
     fn receive(&mut self, inbox: &mut Vec<(SocketAddr, Bytes)>) -> io::Result<()> {
-        let deliver = |peer, datagram: &[u8]| inbox.push((peer, Bytes::copy_from_slice(datagram)));
+        let deliver = |peer, train: &[u8], size: usize| {
+            let mut train = Bytes::copy_from_slice(train);
+            while !train.is_empty() {
+                inbox.push((peer, train.split_to(size.clamp(1, train.len()))));
+            }
+        };
         unless_blocked(self.receiver.receive(&self.socket, deliver)).map(drop)
     }
 

@@ -15,6 +15,7 @@ use indicatif::HumanCount;
 use self::crowd::Crowd;
 use self::jobs::LIFETIME;
 pub use self::outcome::{Kind, Outcome};
+pub use self::overload::find_peak;
 pub use self::scenario::{Mix, Rates};
 pub use self::search::Search;
 use self::traffic::Traffic;

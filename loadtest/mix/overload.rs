@@ -9,8 +9,10 @@ use crate::print;
 use crate::report::milliseconds;
 
 const STEP: Duration = Duration::from_secs(4);
-const GROWTH: f64 = 1.15;
-const MAX_STEPS: i32 = 40;
+const GROWTH: f64 = 1.3;
+const MAX_STEPS: u32 = 40;
+/// Steps with no gain. A server is slower while its tables grow to their size.
+const PATIENCE: u32 = 5;
 /// The targets: of the peak rate, for each emergency call in milliseconds, and for the growth of memory.
 const SHARE: f64 = 0.85;
 const EMERGENCY_TIME: f64 = 300.0;
@@ -18,21 +20,31 @@ const MEMORY_GROWTH: f64 = 1.1;
 /// Answered transactions pile up for 32 s. Memory must be level from a little after that.
 const FILLED: usize = 40;
 
-pub fn play(stage: &mut Stage, rates: Rates, factor: f64) -> Result<()> {
-    let is_ordinary = |kind| kind != Kind::Emergency;
+fn is_ordinary(kind: Kind) -> bool {
+    kind != Kind::Emergency
+}
+
+/// Raises the rate of calls until the server does no more. Returns the most that it completed a second.
+pub fn find_peak(stage: &mut Stage, rates: Rates) -> Result<f64> {
     print("calls a second: offered   completed   p99, ms")?;
-    let (mut peak, mut steps_beyond) = (0.0_f64, 0);
-    for rate in (0..MAX_STEPS).map(|step| rates.per_second[0] * GROWTH.powi(step)) {
+    let (mut peak, mut rate, mut steps_beyond) = (0.0_f64, rates.per_second[0], 0);
+    for _ in 0..MAX_STEPS {
         let outcome = stage.offer(rates.with_calls(rate, STEP))?;
         outcome.verdict(is_ordinary)?;
-        let latency = milliseconds(&outcome.of(Kind::Call).latency, 99.0);
-        print(format_args!("{rate:>23.0}{:>12.0}{latency:>10.1}", outcome.call_rate()))?;
-        peak = peak.max(outcome.call_rate());
-        steps_beyond += u32::from(outcome.call_rate() < 0.95 * rate);
-        if steps_beyond == 2 {
+        let (completed, latency) = (outcome.call_rate(), milliseconds(&outcome.of(Kind::Call).latency, 99.0));
+        print(format_args!("{rate:>23.0}{completed:>12.0}{latency:>10.1}"))?;
+        steps_beyond = if completed > 1.02 * peak { 0 } else { steps_beyond + 1 };
+        peak = peak.max(completed);
+        rate = GROWTH * peak;
+        if steps_beyond == PATIENCE {
             break;
         }
     }
+    Ok(peak)
+}
+
+pub fn play(stage: &mut Stage, rates: Rates, factor: f64) -> Result<()> {
+    let peak = find_peak(stage, rates)?;
     let flood = stage.offer(rates.with_calls(factor * peak, rates.duration))?;
     print(format_args!("\nAt {factor} times the peak of {peak:.0} calls a second:\n\n{flood}\n"))?;
     flood.verdict(is_ordinary)?;

@@ -71,7 +71,7 @@ impl Air {
         for Token(token) in self.events.iter().map(|event| event.token()) {
             let (radio, is_voice, mut count) = (&self.radios[token / 2], token % 2 == 0, BATCH);
             while std::mem::take(&mut count) == BATCH {
-                let _ = self.receiver.receive(if is_voice { &radio.voice } else { &radio.floor }, |_, packet| {
+                let _ = self.receiver.receive(if is_voice { &radio.voice } else { &radio.floor }, |_, packet, _| {
                     count += 1;
                     match is_voice {
                         true => tally.hear(radio.ssrc, packet),

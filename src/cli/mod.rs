@@ -124,7 +124,9 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
     // To complain of a log that cannot be written would panic, and a full disk may hold the log too.
     logs.log_internal_errors(false).with_ansi(std::io::stderr().is_terminal()).init();
-    let mut config = load(path)?;
+    // The allocator lets the shards use the room that reading has left only once the thread that read has ended.
+    let loaded = std::thread::scope(|scope| scope.spawn(|| load(path)).join());
+    let mut config = loaded.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     config.data_dir = data_dir.or(config.data_dir);
     let sample_token = path.is_none().then(ApiToken::random).transpose()?;
     config.api_token = config.api_token.or(sample_token.clone());

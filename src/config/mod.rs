@@ -80,6 +80,7 @@ pub struct Config {
     pub(crate) is_from_file: bool,
     pub(crate) warnings: Vec<Problem>,
     pub(crate) renewals: Vec<Renewal>,
+    pub(crate) far_end: Option<crate::engine::FarEnd>,
 }
 
 impl Config {
@@ -167,6 +168,7 @@ impl Config {
             data_dir,
             warnings,
             renewals,
+            far_end: None,
         })
     }
 }

@@ -10,17 +10,32 @@ use super::Shard;
 use super::work::Delivery;
 use crate::mcptt::Machine;
 
+/// The actors of a shard that keep their tasks while they have nothing to do. A task and its mailbox take more memory
+/// than a user's state, so each further actor is started for its inputs, and then lays its machine aside.
+const MAX_RESIDENT: usize = 32_768;
+
+#[derive(Default)]
+enum Presence {
+    #[default]
+    Absent,
+    /// With the number of inputs in its mailbox.
+    Running(Addr<Actor>, u32),
+    Parked(Box<dyn Machine>),
+}
+
 /// A shard, as the actors of its arbiter share it.
 pub struct Stage {
     pub shard: RefCell<Shard>,
-    addresses: RefCell<Vec<Option<Addr<Actor>>>>,
+    actors: RefCell<Vec<Presence>>,
+    running: Cell<usize>,
     /// Inputs that are in a mailbox.
     undone: Cell<usize>,
     dispatcher: Cell<Option<Waker>>,
 }
 
 struct Actor {
-    machine: Box<dyn Machine>,
+    /// Until it stops.
+    machine: Option<Box<dyn Machine>>,
     stage: Rc<Stage>,
 }
 
@@ -37,9 +52,15 @@ impl actix::Handler<Delivery> for Actor {
 
     fn handle(&mut self, delivery: Delivery, context: &mut Self::Context) {
         let (stage, slot) = (&self.stage, delivery.slot as usize);
-        if !stage.shard.borrow_mut().run(&mut self.machine, delivery) {
-            stage.addresses.borrow_mut()[slot] = None;
-            context.stop();
+        let lives_on = self.machine.as_mut().is_some_and(|machine| stage.shard.borrow_mut().run(machine, delivery));
+        let presence = &mut stage.actors.borrow_mut()[slot];
+        if let Presence::Running(_, unread) = presence {
+            *unread -= 1;
+            if !lives_on || *unread == 0 && stage.running.get() > MAX_RESIDENT {
+                *presence = self.machine.take().filter(|_| lives_on).map_or(Presence::Absent, Presence::Parked);
+                stage.running.set(stage.running.get() - 1);
+                context.stop();
+            }
         }
         stage.undone.set(stage.undone.get() - 1);
         if stage.undone.get() == 0 {
@@ -52,7 +73,8 @@ impl Stage {
     pub fn new(shard: Shard) -> Rc<Self> {
         Rc::new(Self {
             shard: RefCell::new(shard),
-            addresses: RefCell::default(),
+            actors: RefCell::default(),
+            running: Cell::new(0),
             undone: Cell::new(0),
             dispatcher: Cell::new(None),
         })
@@ -73,17 +95,25 @@ impl Stage {
         }
     }
 
+    fn start(self: &Rc<Self>, machine: Option<Box<dyn Machine>>) -> Addr<Actor> {
+        self.running.set(self.running.get() + 1);
+        Actor { machine, stage: self.clone() }.start()
+    }
+
     fn fill_mailboxes(self: &Rc<Self>, budget: usize) -> usize {
-        let (mut shard, mut addresses) = (self.shard.borrow_mut(), self.addresses.borrow_mut());
+        let (mut shard, mut actors) = (self.shard.borrow_mut(), self.actors.borrow_mut());
         for (delivery, machine) in std::iter::from_fn(|| shard.next_delivery()).take(budget) {
             let slot = delivery.slot as usize;
-            if addresses.len() <= slot {
-                addresses.resize(slot + 1, None);
+            if actors.len() <= slot {
+                actors.resize_with(slot + 1, Presence::default);
             }
-            if let Some(machine) = machine {
-                addresses[slot] = Some(Actor { machine, stage: self.clone() }.start());
-            }
-            addresses[slot].as_ref().expect("an actor is started before its first input").do_send(delivery);
+            let (address, unread) = match std::mem::take(&mut actors[slot]) {
+                Presence::Running(address, unread) => (address, unread),
+                Presence::Parked(machine) => (self.start(Some(machine)), 0),
+                Presence::Absent => (self.start(machine), 0),
+            };
+            address.do_send(delivery);
+            actors[slot] = Presence::Running(address, unread + 1);
             self.undone.set(self.undone.get() + 1);
         }
         self.undone.get()

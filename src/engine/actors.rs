@@ -1,6 +1,6 @@
 //! The table of a shard's actors. The machines themselves are with whoever drives the shard.
 
-use foldhash::HashMap;
+use hashbrown::HashTable;
 use slab::Slab;
 
 use super::queue::Chain;
@@ -23,25 +23,22 @@ pub struct Slot {
 #[derive(Default)]
 pub struct Actors {
     slots: Slab<Slot>,
-    by_key: HashMap<ActorKey, u32>,
+    /// By the hash of its identity. The key itself is in the slot.
+    by_key: HashTable<u32>,
     by_kind: [usize; ActorKey::KINDS.len()],
 }
 
 impl Actors {
     /// The slot of an actor, which need not have been started.
     pub fn find_or_insert(&mut self, key: ActorKey) -> u32 {
-        *self.by_key.entry(key).or_insert_with_key(|key| {
+        let (slots, own) = (&self.slots, hash(&key));
+        let entry =
+            self.by_key.entry(own, |&slot| slots[slot as usize].key == key, |&slot| hash(&slots[slot as usize].key));
+        let insert = || {
             let (pending, is_started, deadline, timer, census) = Default::default();
-            self.slots.insert(Slot {
-                key: key.clone(),
-                pending,
-                queued: Chain::EMPTY,
-                is_started,
-                deadline,
-                timer,
-                census,
-            }) as u32
-        })
+            self.slots.insert(Slot { key, pending, queued: Chain::EMPTY, is_started, deadline, timer, census }) as u32
+        };
+        *entry.or_insert_with(insert).get()
     }
 
     pub fn note_start(&mut self, slot: u32) {
@@ -53,7 +50,7 @@ impl Actors {
     pub fn remove(&mut self, slot: u32) {
         let Slot { key, is_started, .. } = self.slots.remove(slot as usize);
         self.by_kind[key.kind()] -= usize::from(is_started);
-        self.by_key.remove(&key);
+        self.by_key.find_entry(hash(&key), |&known| known == slot).into_iter().for_each(|entry| _ = entry.remove());
     }
 
     pub fn slot(&mut self, slot: u32) -> &mut Slot {
@@ -63,4 +60,9 @@ impl Actors {
     pub fn by_kind(&self) -> [usize; ActorKey::KINDS.len()] {
         self.by_kind
     }
+}
+
+/// The highest bits chose the shard, and so are the same in all of its keys.
+fn hash(key: &ActorKey) -> u64 {
+    key.id().hash_code().wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }

@@ -11,7 +11,17 @@ use crate::mcptt::{ActorKey, Answer, Cookie, Input, Signal, intake};
 use crate::sip::{Command, DialogEvent, Event, Flow, Message, Outcome, ParseError, Response, Status, Token};
 
 impl Shard {
+    /// All answers of a core come to one shard, so that leaves the parsing of each to its owner.
     pub fn receive(&mut self, bytes: Bytes, flow: Flow) {
+        let shards = self.mail.len();
+        let guess = (shards > 1).then(|| Message::guess_shard(&bytes)).flatten();
+        match guess.filter(|&shard| shard != self.index && usize::from(shard) < shards) {
+            Some(shard) => self.mail[usize::from(shard)].push(Mail::Unread(bytes, flow)),
+            None => self.read(bytes, flow),
+        }
+    }
+
+    pub(super) fn read(&mut self, bytes: Bytes, flow: Flow) {
         let message = match Message::parse(bytes) {
             Ok(message) => message,
             Err(error) => {
@@ -22,7 +32,8 @@ impl Shard {
         // A core sends everything from one address, so the socket that a message came by says nothing of its owner.
         let shards = self.mail.len();
         let by_call = || foldhash::fast::FixedState::default().hash_one(message.call_id()) as usize % shards;
-        let owner = message.owning_shard().map(usize::from).filter(|&shard| shard < shards).unwrap_or_else(by_call);
+        let own = || message.owning_shard().map(usize::from).filter(|&shard| shard < shards);
+        let owner = if shards == 1 { 0 } else { own().unwrap_or_else(by_call) };
         if owner == usize::from(self.index) {
             self.take(message, flow);
         } else {

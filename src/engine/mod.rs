@@ -10,6 +10,7 @@ mod control;
 mod current;
 mod door;
 mod drain;
+mod far_end;
 mod load;
 mod media_meters;
 mod meters;
@@ -31,6 +32,7 @@ mod simulation;
 pub mod tap;
 mod work;
 
+pub use far_end::FarEnd;
 pub use provisioning::Setback;
 pub use roster::Roll;
 pub use server::{Health, Server, StartError};

@@ -23,7 +23,7 @@ use crate::transport::{self, Arrival, Sockets};
 const INPUTS: usize = 64;
 /// A flood is read faster than it is worked off. It then waits in our queue, where it is measured and put in order, and
 /// not in the socket's, which drops emergencies like the rest.
-const BATCHES: usize = 8;
+const ARRIVALS: usize = 512;
 const TIMERS: usize = 256;
 const PARCELS: usize = 64;
 /// Received messages that may be on their way to one shard. More are dropped, as a full socket would drop them.
@@ -97,13 +97,17 @@ impl Pump {
         let shard = &mut *self.stage.shard.borrow_mut();
         let now = self.clock.now();
         shard.endpoint.advance(now);
-        let mut needs_turn = false;
-        for _ in (0..BATCHES).filter(|_| self.start.is_over) {
-            needs_turn |= self.sockets.poll_receive(cx, |arrival| receive(shard, arrival));
-            if !self.sockets.is_flooded() {
+        let mut received = 0;
+        for _ in (0..ARRIVALS / INPUTS).filter(|_| self.start.is_over) {
+            self.sockets.poll_receive(cx, |arrival| {
+                received += 1;
+                receive(shard, arrival);
+            });
+            if !self.sockets.is_flooded() || received >= ARRIVALS {
                 break;
             }
         }
+        let mut needs_turn = received > 0 || self.sockets.is_flooded();
         for _ in 0..PARCELS {
             let Poll::Ready(Some(parcel)) = self.parcels.poll_recv(cx) else { break };
             needs_turn = true;
@@ -145,7 +149,7 @@ impl Pump {
         self.relays.tell(&mut shard.media);
         for (batch, inbox) in shard.mail.iter_mut().zip(&*self.inboxes).filter(|(batch, _)| !batch.is_empty()) {
             if inbox.forwarded.load(Relaxed) >= MAX_FORWARDED {
-                let dropped = batch.extract_if(.., |mail| matches!(mail, Mail::Message(_)));
+                let dropped = batch.extract_if(.., |mail| matches!(mail, Mail::Message(_) | Mail::Unread(..)));
                 dropped.for_each(|_| shard.endpoint.tally().add(Count::Dropped(Discard::Overload)));
             }
             inbox.forwarded.fetch_add(forwarded(batch), Relaxed);
@@ -155,6 +159,9 @@ impl Pump {
         std::mem::swap(outbox, shard.endpoint.outbox());
         if shard.shared.taps.is_on() {
             shard.shared.taps.copy_outbox(outbox, self.clock.now());
+        }
+        if let Some(answers) = shard.shared.far_end.as_ref().and_then(|far_end| far_end.answer(outbox)) {
+            let _ = self.inboxes[0].parcels.send(Parcel::Mail(vec![answers]));
         }
         for name in outbox.lookups.drain(..) {
             let parcels = self.inboxes[usize::from(shard.index)].parcels.clone();
@@ -179,7 +186,7 @@ impl Pump {
 }
 
 fn forwarded(batch: &[Mail]) -> usize {
-    batch.iter().filter(|mail| matches!(mail, Mail::Message(_))).count()
+    batch.iter().filter(|mail| matches!(mail, Mail::Message(_) | Mail::Unread(..))).count()
 }
 
 fn receive(shard: &mut Shard, arrival: Arrival) {

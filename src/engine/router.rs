@@ -102,7 +102,7 @@ impl Shard {
         let mut batches: Vec<_> = (0..shards).map(|_| Vec::with_capacity(users.len() / shards)).collect();
         users.iter().for_each(|user| batches[user.shard(shards)].push(user.clone()));
         let place = Place::new(if self.lane.is_fan_out() { self.lane } else { self.lane.next(users.len()) }, now);
-        let progress = Arc::new(FanOut { began: now, sender });
+        let progress = Arc::new(FanOut { began: now, sender, whole: None });
         for (shard, batch) in batches.into_iter().enumerate().filter(|(_, batch)| !batch.is_empty()) {
             self.post(shard, Mail::Job(Job::Many(batch, notice.clone(), progress.clone()), place));
         }

@@ -8,6 +8,7 @@ use super::actors::Actors;
 use super::admission::Called;
 use super::current::Current;
 use super::drain::Drain;
+use super::far_end::FarEnd;
 use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
 use super::queue::Queue;
@@ -42,11 +43,12 @@ pub struct Shared {
     pub roster: Roster,
     pub records: OnceLock<Records>,
     pub taps: Arc<Taps>,
+    pub far_end: Option<FarEnd>,
 }
 
 impl Shared {
     pub fn new(config: Config, nonce_key: &[u8; 32]) -> Arc<Self> {
-        let Config { service, limits, streams, tuning, shards, .. } = config;
+        let Config { service, limits, streams, tuning, shards, far_end, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let journal = metrics::with_local_recorder(&recorder, Journal::new);
         let (media, service) = (service.policy.media.clone(), Current::new(service));
@@ -64,6 +66,7 @@ impl Shared {
             roster: Roster::new(shards),
             records: OnceLock::new(),
             taps: Arc::default(),
+            far_end,
         })
     }
 
@@ -149,7 +152,16 @@ impl Shard {
             Mail::Message(received) => self.take(received.0, received.1),
             Mail::Job(Job::One(actor, input), place) => self.enqueue(actor, input, None, place),
             Mail::Job(Job::Part(actor, input, progress), place) => self.enqueue(actor, input, Some(progress), place),
-            Mail::Job(Job::Many(users, notice, progress), place) => {
+            Mail::Unread(bytes, flow) => self.read(bytes, flow),
+            Mail::Simulated(answers, ends, flow) => {
+                let starts = [0].into_iter().chain(ends.iter().copied());
+                starts.zip(&ends).for_each(|(start, &end)| self.receive(answers.slice(start..end), flow));
+            }
+            Mail::Job(Job::Many(users, notice, whole), place) => {
+                // Each copy counts references to these, and cores that shared the counts would fight over them.
+                let notice =
+                    if self.mail.len() > 1 && users.len() > Lane::SMALL { Arc::new(notice.unshared()) } else { notice };
+                let progress = Arc::new(FanOut { began: whole.began, sender: None, whole: Some(whole) });
                 for user in users {
                     self.enqueue(ActorKey::User(user), Input::Notice(notice.clone()), Some(progress.clone()), place);
                 }
@@ -278,7 +290,9 @@ impl Shard {
     }
 
     pub(super) fn release(&mut self, progress: Option<Progress>) {
-        if let Some(FanOut { began, sender: Some((sender, id)) }) = progress.and_then(Arc::into_inner) {
+        let Some(FanOut { began, sender, whole }) = progress.and_then(Arc::into_inner) else { return };
+        self.release(whole);
+        if let Some((sender, id)) = sender {
             self.meters.fan_out_duration.record(self.endpoint.now() - began);
             self.dispatch(sender, Input::Told(id));
         }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::load::Charge;
 use crate::identity::Identity;
 use crate::lanes::Lane;
@@ -36,6 +38,8 @@ pub struct FanOut {
     pub began: Time,
     /// Who is to hear that it is over, and by which token.
     pub sender: Option<(ActorKey, Token)>,
+    /// The whole, if this is one shard's share of it.
+    pub whole: Option<Progress>,
 }
 
 /// Each part of a fan-out holds a copy, and whoever lets go of the last one knows that it is over.
@@ -59,6 +63,9 @@ pub struct Pending {
 pub enum Mail {
     /// Received on another shard's socket.
     Message(Box<(Message, Flow)>),
+    Unread(Bytes, Flow),
+    /// The answers of a [`FarEnd`](super::far_end::FarEnd), and the end of each.
+    Simulated(Bytes, Vec<usize>, Flow),
     Job(Job, Place),
     Respond(TransactionId, Box<Reply>),
     Command(Token, Box<Command>),

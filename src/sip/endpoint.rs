@@ -124,6 +124,7 @@ impl<C, O: Clone> Endpoint<C, O> {
             Some(Timer::Client(slot)) => clients.expire(wire, slot),
             Some(Timer::Server(slot)) => servers.expire(wire, slot),
             Some(Timer::Answered) => clients.answered.expire(wire),
+            Some(Timer::Completed) => servers.completed.expire(wire),
             Some(Timer::Alarm(key)) => events.push_back(Event::Alarm(key)),
             Some(Timer::Dialog(id)) => {
                 self.dialogs.entry(id).and_modify(|entry| (entry.timer, entry.deadline) = (None, None));
@@ -234,8 +235,7 @@ impl<C, O: Clone> Endpoint<C, O> {
     /// Answers and keeps nothing (RFC 3261 8.2.7), so that strangers cannot fill the table. Only for an answer that a
     /// repeat of the request would get again.
     pub fn refuse(&mut self, id: TransactionId, reply: &Reply) {
-        self.respond(id, reply);
-        self.layers.servers.forget(&mut self.layers.wire, id);
+        self.layers.servers.refuse(&mut self.layers.wire, id, reply);
     }
 
     /// Opens the notifier's side of the subscription that `request` asks for, under its [`Incoming::local_tag`].

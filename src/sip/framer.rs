@@ -73,7 +73,7 @@ impl Framer {
                 },
                 State::Head { scanned, body_length } => {
                     let window = &self.buffer[..self.buffer.len().min(MAX_HEAD)];
-                    let Some(newline) = memchr::memchr(b'\n', &window[*scanned..]) else {
+                    let Some(newline) = syntax::find(&window[*scanned..], [b'\n']) else {
                         (window.len() == MAX_HEAD).then_some(())?;
                         return self.finish(State::Broken, MAX_HEAD, Frame::Broken);
                     };
@@ -122,7 +122,7 @@ fn content_length(line: &[u8]) -> Option<Option<usize>> {
     if !matches!(line[0] | 0x20, b'c' | b'l') {
         return None;
     }
-    let colon = memchr::memchr(b':', line)?;
+    let colon = syntax::find(line, [b':'])?;
     (Name::parse(line[..colon].trim_ascii_end())? == Name::ContentLength).then(|| {
         let value = str::from_utf8(line[colon + 1..].trim_ascii()).ok()?;
         syntax::number(value).map(|length| length as usize)

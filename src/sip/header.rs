@@ -3,6 +3,24 @@
 use super::syntax;
 use super::uri::{Uri, host_and_port};
 
+const PLACES: usize = 256;
+
+/// Tells the known names apart, in any case. `name` must not be empty.
+const fn place(name: &[u8]) -> usize {
+    let [first, middle, last] = [name[0] | 0x20, name[name.len() / 2] | 0x20, name[name.len() - 1] | 0x20];
+    (name.len() + first as usize + 9 * middle as usize + 17 * last as usize) % PLACES
+}
+
+impl Name {
+    /// Ignores case and knows the compact forms (RFC 3261 7.3.1, 7.3.3).
+    #[inline]
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        static TABLE: [Option<(Name, &str)>; PLACES] = Name::TABLE;
+        let (name, spelling) = TABLE[place(Some(text).filter(|text| !text.is_empty())?)]?;
+        (text == spelling.as_bytes() || text.eq_ignore_ascii_case(spelling.as_bytes())).then_some(name)
+    }
+}
+
 macro_rules! names {
     ($($name:ident = $full:literal $(| $compact:literal)?,)*) => {
         /// A header field name. Fields with other names are checked for form, then passed over.
@@ -12,13 +30,21 @@ macro_rules! names {
         impl Name {
             pub(super) const COUNT: usize = [$($full),*].len();
 
-            /// Ignores case and knows the compact forms (RFC 3261 7.3.1, 7.3.3).
-            pub fn parse(text: &[u8]) -> Option<Self> {
-                $(if text.eq_ignore_ascii_case($full.as_bytes()) $(|| text.eq_ignore_ascii_case($compact.as_bytes()))? {
-                    return Some(Self::$name);
-                })*
-                None
-            }
+            /// Each spelling, in the place that [`place`] gives it.
+            const TABLE: [Option<(Self, &str)>; PLACES] = {
+                let mut table = [None; PLACES];
+                $(
+                    let spellings = [$full $(, $compact)?];
+                    let mut index = 0;
+                    while index < spellings.len() {
+                        let place = place(spellings[index].as_bytes());
+                        assert!(table[place].is_none(), "two names have one place, so `place` needs other factors");
+                        table[place] = Some((Self::$name, spellings[index]));
+                        index += 1;
+                    }
+                )*
+                table
+            };
 
             pub const fn as_str(self) -> &'static str {
                 match self { $(Self::$name => $full,)* }
@@ -117,6 +143,14 @@ impl<'a> Via<'a> {
     }
 
     pub fn branch(&self) -> Option<&'a str> {
-        syntax::parameter(self.parameters, "branch")
+        // It nearly always stands first, and is then a token up to the next parameter.
+        let first = self.parameters.strip_prefix(";branch=").map(|rest| {
+            let end = syntax::find(rest.as_bytes(), [b';', b'"', b'<']).unwrap_or(rest.len());
+            rest.split_at(end)
+        });
+        match first {
+            Some((branch, rest)) if !rest.starts_with(['"', '<']) => Some(branch.trim_ascii()),
+            _ => syntax::parameter(self.parameters, "branch"),
+        }
     }
 }

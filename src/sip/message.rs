@@ -1,9 +1,11 @@
 //! A received message: its bytes, and an index into them.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use bytes::Bytes;
 use bytestring::ByteString;
+use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
 use super::compose::{METHODS, method_name};
@@ -46,7 +48,7 @@ impl Span {
 #[derive(Clone, Debug)]
 struct Index {
     start_line: Span,
-    fields: SmallVec<[(Name, Span); 16]>,
+    fields: SmallVec<[(Name, Span); 24]>,
     /// Where in `fields` each name first stands.
     first: [u8; Name::COUNT],
     head_end: usize,
@@ -56,8 +58,8 @@ struct Index {
 }
 
 impl Index {
-    fn scan(bytes: &[u8]) -> Self {
-        let mut index = Self {
+    fn scan(bytes: &[u8]) -> Box<Self> {
+        let mut index = Box::new(Self {
             start_line: Span::default(),
             fields: SmallVec::new(),
             first: [ABSENT; Name::COUNT],
@@ -65,23 +67,22 @@ impl Index {
             body_start: bytes.len(),
             folded: false,
             defect: None,
-        };
+        });
         let window = &bytes[..bytes.len().min(MAX_HEAD)];
         let mut start = 0;
-        for (count, newline) in memchr::memchr_iter(b'\n', window).enumerate() {
-            let end = if newline > start && window[newline - 1] == b'\r' { newline - 1 } else { newline };
+        for count in 0.. {
+            let Some((end, next, has_bare_cr)) = line_end(window, start) else { break };
             if end == start {
-                index.body_start = newline + 1;
+                index.body_start = next;
                 return index;
             } else if count > MAX_FIELDS {
                 return index.with_defect((Status::TOO_LARGE, "too many header fields"));
             } else if count == 0 {
                 index.start_line = Span(0, end as u16);
             } else {
-                index.add(window, start..end);
+                index.add(window, start..end, has_bare_cr);
             }
-            start = newline + 1;
-            index.head_end = start;
+            (start, index.head_end) = (next, next);
         }
         match window.len() {
             MAX_HEAD => index.with_defect((Status::TOO_LARGE, "the header fields are too long")),
@@ -89,17 +90,21 @@ impl Index {
         }
     }
 
-    fn with_defect(self, defect: Defect) -> Self {
-        Self { defect: Some(defect), ..self }
+    fn with_defect(mut self: Box<Self>, defect: Defect) -> Box<Self> {
+        self.defect = Some(defect);
+        self
     }
 
-    fn add(&mut self, bytes: &[u8], line: Range<usize>) {
+    #[inline(always)]
+    fn add(&mut self, bytes: &[u8], line: Range<usize>, has_bare_cr: bool) {
         let text = &bytes[line.clone()];
         if matches!(text[0], b' ' | b'\t') {
             self.folded = true;
             return;
         }
-        let Some(colon) = syntax::find(text, [b':']) else {
+        let Some(colon) = syntax::find(&bytes[line.start..bytes.len().min(line.end + 16)], [b':'])
+            .filter(|&colon| colon < text.len())
+        else {
             self.defect = Some(bad("a header line has no colon"));
             return;
         };
@@ -107,7 +112,7 @@ impl Index {
         let padded = text[colon + 1..].trim_ascii_start();
         let value = padded.trim_ascii_end();
         // Values are copied into messages that we send, where a stray CR could start a field of its own.
-        if syntax::find(value, [b'\r']).is_some() {
+        if has_bare_cr && value.contains(&b'\r') {
             self.defect = Some(bad("a header field holds a bare CR"));
             return;
         }
@@ -122,11 +127,26 @@ impl Index {
     }
 }
 
+/// Where the line at `start` ends, where the next begins, and whether it has a CR before its end.
+#[inline(always)]
+fn line_end(bytes: &[u8], start: usize) -> Option<(usize, usize, bool)> {
+    let end = start + syntax::find(&bytes[start..], [b'\r', b'\n'])?;
+    match bytes[end..] {
+        [b'\r', b'\n', ..] => Some((end, end + 2, false)),
+        [b'\n', ..] => Some((end, end + 1, false)),
+        _ => {
+            let newline = end + memchr::memchr(b'\n', &bytes[end..])?;
+            Some((newline - usize::from(bytes[newline - 1] == b'\r'), newline + 1, true))
+        }
+    }
+}
+
 /// A request or response whose start line, Via, From, To, Call-ID, CSeq and length have been checked.
 #[derive(Clone, Debug)]
 pub struct Message {
     head: ByteString,
-    index: Index,
+    /// Boxed, since a message is handed from layer to layer.
+    index: Box<Index>,
     body: Bytes,
     status: Option<Status>,
     method: Option<Method>,
@@ -142,15 +162,15 @@ impl Message {
             bytes = bytes.slice(bytes.len() - bytes.trim_ascii_start().len()..);
         }
         let mut index = Index::scan(&bytes);
-        let body = bytes.split_off(index.body_start);
-        let head = match ByteString::try_from(bytes.slice(..index.head_end)) {
-            Ok(head) if !index.folded => head,
-            _ => {
-                let head = mend(&bytes[..index.head_end]);
-                let mended = Index::scan(head.as_bytes());
-                index = Index { defect: mended.defect.or(index.defect), ..mended };
-                head.into()
-            }
+        let body = if index.body_start < bytes.len() { bytes.slice(index.body_start..) } else { Bytes::new() };
+        bytes.truncate(index.head_end);
+        let head = if index.folded || !bytes.is_ascii() && str::from_utf8(&bytes).is_err() {
+            let head = mend(&bytes);
+            let defect = std::mem::replace(&mut index, Index::scan(head.as_bytes())).defect;
+            index.defect = index.defect.or(defect);
+            head.into()
+        } else {
+            ByteString::try_from(bytes).expect("it is UTF-8")
         };
         let (uri, branch) = Default::default();
         let mut message = Self { head, index, body, status: None, method: None, uri, sequence: 0, branch };
@@ -300,6 +320,14 @@ impl Message {
 
     pub fn via(&self) -> Option<Via<'_>> {
         Via::parse(syntax::split(self.header(Name::Via)?, b',').next()?)
+    }
+
+    /// The shard that [`Self::owning_shard`] is likely to give for a response, found at a fraction of the cost.
+    pub fn guess_shard(bytes: &[u8]) -> Option<u8> {
+        static BRANCH: LazyLock<Finder> = LazyLock::new(|| Finder::new("branch=z9hG4bK"));
+        let rest = bytes.strip_prefix(b"SIP/2.0 ")?;
+        let token = &rest[BRANCH.find(rest)? + BRANCH.needle().len()..];
+        u8::from_str_radix(str::from_utf8(token.get(14..16)?).ok()?, 16).ok()
     }
 
     /// The shard that made the branch of this response, or the To tag of this request, if one of ours did.

@@ -13,6 +13,7 @@ mod invite;
 mod locator;
 mod message;
 pub mod multipart;
+mod scan;
 pub mod sdp;
 mod site;
 mod status;

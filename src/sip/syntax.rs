@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+pub use super::scan::find;
+
 const fn class(punctuation: &[u8]) -> [bool; 256] {
     let mut table = [false; 256];
     let mut index = 0;
@@ -18,7 +20,12 @@ const fn class(punctuation: &[u8]) -> [bool; 256] {
 }
 
 const TOKEN: [bool; 256] = class(b"-.!%*_+`'~");
-const URI: [bool; 256] = class(b"-_.!~*'()%;/?:@&=+$,[]#");
+const HOST: [bool; 256] = class(b"-._");
+
+/// How many bytes at the start of `text` may be those of a host name or an IPv4 address.
+pub fn host_length(text: &str) -> usize {
+    text.bytes().position(|byte| !HOST[usize::from(byte)]).unwrap_or(text.len())
+}
 
 pub fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| TOKEN[usize::from(byte)])
@@ -26,24 +33,7 @@ pub fn is_token(text: &str) -> bool {
 
 /// Whether `text` has only the characters of a URI, which makes it safe inside a header field.
 pub fn is_uri_text(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| URI[usize::from(byte)])
-}
-
-/// The position of the first of the `wanted` bytes. It looks at eight at a time, and for text as short as a field or a
-/// line it is done before `memchr` or `str::find` has been set up.
-#[inline]
-pub fn find<const N: usize>(bytes: &[u8], wanted: [u8; N]) -> Option<usize> {
-    const ONES: u64 = u64::from_le_bytes([1; 8]);
-    let (words, rest) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        // A byte that matches becomes zero, and borrows. Only marks above the lowest can be false.
-        let differences = wanted.map(|byte| u64::from_le_bytes(*word) ^ (ONES * u64::from(byte)));
-        let marks = differences.iter().fold(0, |marks, word| marks | (word.wrapping_sub(ONES) & !word)) & (ONES << 7);
-        if marks != 0 {
-            return Some(8 * index + marks.trailing_zeros() as usize / 8);
-        }
-    }
-    rest.iter().position(|byte| wanted.iter().any(|each| each == byte)).map(|at| 8 * words.len() + at)
+    !text.is_empty() && super::scan::is_uri(text.as_bytes())
 }
 
 /// `str::split_once` for an ASCII separator.
@@ -135,16 +125,6 @@ mod tests {
         let items: Vec<_> = split(r#""a,\",b" <sip:x,y@h>;q=1 , ,<sip:z@h>"#, b',').collect();
         assert_eq!(items, [r#""a,\",b" <sip:x,y@h>;q=1"#, "<sip:z@h>"]);
         assert_eq!(split(r#"a,"open\"#, b',').collect::<Vec<_>>(), ["a", r#""open\"#]);
-    }
-
-    proptest::proptest! {
-        #[test]
-        fn the_first_wanted_byte_is_found(
-            bytes in proptest::collection::vec(proptest::sample::select(&[0, 1, b':', b';', b'<', 0x80, 0xbb, 0xff]), 0..40),
-            wanted in proptest::sample::select(&[[b';', b';'], [b';', b'<'], [0, 0xff], [b'a', b'b']]),
-        ) {
-            assert_eq!(find(&bytes, wanted), bytes.iter().position(|byte| wanted.contains(byte)));
-        }
     }
 
     #[test]

@@ -19,7 +19,7 @@ impl Token {
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        (text.len() == 16).then(|| u64::from_str_radix(text, 16).ok().map(Self))?
+        from_hex::<16>(text).map(Self)
     }
 
     /// A name that starts with `prefix`.
@@ -65,7 +65,7 @@ pub struct TransactionId {
 impl TransactionId {
     pub fn from_branch(branch: &str) -> Option<Self> {
         let (token, slot) = branch.strip_prefix(MAGIC_COOKIE)?.split_at_checked(16)?;
-        Some(Self { token: Token::parse(token)?, slot: u32::from_str_radix(slot, 16).ok()? })
+        Some(Self { token: Token::parse(token)?, slot: from_hex::<6>(slot)? as u32 })
     }
 
     pub fn shard(self) -> u8 {
@@ -85,4 +85,20 @@ impl Piece for TransactionId {
 fn hex<const DIGITS: usize>(value: u64) -> [u8; DIGITS] {
     let digit = |index: usize| b"0123456789abcdef"[(value >> (4 * (DIGITS - 1 - index))) as usize & 15];
     std::array::from_fn(digit)
+}
+
+fn from_hex<const DIGITS: usize>(text: &str) -> Option<u64> {
+    static VALUES: [u8; 256] = {
+        let (mut values, mut byte) = ([u8::MAX; 256], 0_u8);
+        while byte < 128 {
+            if let Some(value) = (byte as char).to_digit(16) {
+                values[byte as usize] = value as u8;
+            }
+            byte += 1;
+        }
+        values
+    };
+    let values = <&[u8; DIGITS]>::try_from(text.as_bytes()).ok()?.map(|digit| VALUES[usize::from(digit)]);
+    (values.iter().fold(0, |all, value| all | value) < 16)
+        .then(|| values.iter().fold(0, |sum, &value| sum << 4 | u64::from(value)))
 }

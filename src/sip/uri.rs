@@ -47,13 +47,9 @@ impl<'a> Uri<'a> {
 
 pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
     let bracketed = text.starts_with('[');
-    let end = if bracketed { text.find(']')? + 1 } else { text.bytes().position(|b| b == b':').unwrap_or(text.len()) };
-    let host = text[..end].trim_ascii_end();
-    let valid = if bracketed {
-        ip_address(host).is_some_and(|address| address.is_ipv6())
-    } else {
-        !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-    };
+    let end = if bracketed { text.find(']')? + 1 } else { syntax::host_length(text) };
+    let host = &text[..end];
+    let valid = if bracketed { ip_address(host).is_some_and(|address| address.is_ipv6()) } else { !host.is_empty() };
     let port = match text[end..].trim_ascii() {
         "" => None,
         port => Some(syntax::number(port.strip_prefix(':')?.trim_ascii_start())?.try_into().ok()?),

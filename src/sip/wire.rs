@@ -43,6 +43,7 @@ pub(super) enum Timer {
     Client(u32),
     Server(u32),
     Answered,
+    Completed,
     Dialog(Token),
     /// Set by the layer above, which shares the shard's one wheel.
     Alarm(u32),

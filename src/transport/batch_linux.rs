@@ -1,7 +1,7 @@
 //! Many datagrams for each system call, with `recvmmsg` and `sendmmsg`.
 //!
 //! Datagrams of one size to one peer also cross the IP stack as one packet, a train, which the kernel or the network
-//! card cuts up at the last moment (`UDP_SEGMENT`).
+//! card cuts up at the last moment (`UDP_SEGMENT`). A peer's train comes in as one packet too (`UDP_GRO`).
 #![allow(clippy::unnecessary_cast, reason = "the C libraries differ in the types of these fields")]
 #![allow(unsafe_code, reason = "no crate offers these calls without an allocation for each batch")]
 
@@ -86,6 +86,15 @@ pub fn report_destinations(socket: &UdpSocket, wildcard: IpAddr) -> io::Result<(
     } else {
         (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
     };
+    switch_on(socket, level, name)
+}
+
+/// A kernel that cannot do this cuts trains up itself.
+pub fn take_trains(socket: &UdpSocket) {
+    let _ = switch_on(socket, libc::SOL_UDP, libc::UDP_GRO);
+}
+
+fn switch_on(socket: &UdpSocket, level: c_int, name: c_int) -> io::Result<()> {
     let on: c_int = 1;
     // SAFETY: the pointer and length are those of `on`.
     counted(unsafe {
@@ -95,7 +104,8 @@ pub fn report_destinations(socket: &UdpSocket, wildcard: IpAddr) -> io::Result<(
 }
 
 impl Batch {
-    /// Gives `take` each datagram with its source, and its destination if the socket reports that.
+    /// Gives `take` each datagram with its source, and its destination if the socket reports that. Returns the number of
+    /// packets, of which each may have been a train.
     pub fn receive(
         &mut self,
         socket: &UdpSocket,
@@ -104,7 +114,7 @@ impl Batch {
         let rooms = self.vectors.iter_mut().zip(self.buffers.chunks_mut(STRIDE));
         for ((slot, header), (vector, buffer)) in self.slots.iter_mut().zip(&mut *self.headers).zip(rooms) {
             *vector = iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: MAX_DATAGRAM };
-            let control = (ptr::from_mut(&mut slot.controls.addressing).cast(), size_of::<Control>());
+            let control = (ptr::from_mut(&mut slot.controls).cast(), size_of::<Controls>());
             describe(
                 &mut header.msg_hdr,
                 (&mut slot.address, size_of::<Address>()),
@@ -119,8 +129,13 @@ impl Batch {
         for ((slot, header), buffer) in
             self.slots.iter().zip(&*self.headers).zip(self.buffers.chunks(STRIDE)).take(count)
         {
-            let destination = (header.msg_hdr.msg_controllen > 0).then(|| slot.controls.addressing.destination());
-            take(&buffer[..header.msg_len as usize], slot.address.read(), destination);
+            let (segment, destination) = slot.controls.read(header.msg_hdr.msg_controllen as usize);
+            match (&buffer[..header.msg_len as usize], slot.address.read(), segment) {
+                (train, source, Some(size @ 1..)) => {
+                    train.chunks(size).for_each(|each| take(each, source, destination))
+                }
+                (datagram, source, _) => take(datagram, source, destination),
+            }
         }
         Ok(count)
     }
@@ -181,6 +196,21 @@ fn describe(
 }
 
 impl Controls {
+    /// The size of a train's datagrams and their destination, if the kernel has written them, in that order.
+    fn read(&self, length: usize) -> (Option<usize>, Option<IpAddr>) {
+        let start = ptr::from_ref(self).cast::<u8>();
+        let is_train = length > 0 && self.segmentation.cmsg_level == libc::SOL_UDP;
+        let offset = if is_train { mem::offset_of!(Self, addressing) } else { 0 };
+        // SAFETY: both lie inside `self` and are aligned, and every bit pattern is a value of them.
+        let (size, addressing) = unsafe {
+            (
+                start.add(mem::offset_of!(Self, segment)).cast::<c_int>().read(),
+                start.add(offset).cast::<Control>().read(),
+            )
+        };
+        (is_train.then_some(size as usize), (length > offset).then(|| addressing.destination()))
+    }
+
     /// Returns the start and the length of those that are needed.
     fn set(&mut self, segment: Option<usize>, source: Option<IpAddr>) -> (*mut libc::c_void, usize) {
         let addressing = source.map_or(0, |source| self.addressing.set_source(source));

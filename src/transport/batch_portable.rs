@@ -20,6 +20,9 @@ pub fn report_destinations(_: &UdpSocket, _: IpAddr) -> io::Result<()> {
     Ok(())
 }
 
+#[cfg_attr(test, allow(dead_code, reason = "Linux builds this file only to test it"))]
+pub fn take_trains(_: &UdpSocket) {}
+
 impl Batch {
     pub fn receive(
         &mut self,

@@ -39,6 +39,7 @@ impl Datagrams {
         if address.is_unspecified() {
             batch::report_destinations(&socket, address)?;
         }
+        batch::take_trains(&socket);
         // Interest in writing would wake the shard after every send, as the buffer empties.
         // SAFETY: a `UdpSocket` owns its descriptor, and nothing replaces the socket inside the `AsyncFd`.
         #[allow(unsafe_code)]

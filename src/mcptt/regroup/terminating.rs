@@ -182,6 +182,19 @@ impl Notice {
         Self { body, source, tail, is_recalled: false, carried, asserted }
     }
 
+    /// The same, with its own copy of all that each user's message refers to.
+    pub fn unshared(&self) -> Self {
+        let (tail, carried, asserted) =
+            (Bytes::copy_from_slice(&self.tail), self.carried.clone(), self.asserted.clone());
+        Self {
+            body: RegroupBody { id: self.body.id.unshared(), ..self.body.clone() },
+            tail,
+            carried,
+            asserted,
+            ..*self
+        }
+    }
+
     fn recalled(regrouping: Regrouping, source: System) -> Arc<Self> {
         Arc::new(Self { is_recalled: true, ..Self::new(regrouping, source) })
     }

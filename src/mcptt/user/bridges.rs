@@ -285,6 +285,8 @@ impl User {
     pub(super) fn drop_bridge(&mut self, position: usize, cx: &mut Context<'_>) {
         let Bridge { mapping, phase, focus, anchorage, .. } = self.bridges.swap_remove(position);
         matches!(focus.peer, Peer::Sip).then(|| self.note_abroad(cx));
+        // Most users are in no call for most of the time.
+        self.bridges.shrink_to(2 * self.bridges.len());
         match phase {
             Phase::Calling(Some(implicit), _) => self.memberships.conclude(*implicit, None, cx.now),
             Phase::Established if anchorage.is_some() => cx.media(MediaEvent::Unbridged { leg: focus.id }),
@@ -293,6 +295,7 @@ impl User {
         if mapping.session.is_some() {
             self.past_sessions.retain(|past| past.group != mapping.group);
             self.past_sessions.drain(..self.past_sessions.len().saturating_sub(MAX_PAST_SESSIONS - 1));
+            self.past_sessions.reserve_exact(1);
             self.past_sessions.push(mapping);
         }
     }

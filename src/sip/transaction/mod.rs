@@ -2,6 +2,7 @@
 
 mod answered;
 mod client;
+mod completed;
 mod server;
 mod window;
 

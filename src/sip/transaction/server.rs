@@ -7,6 +7,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use slab::Slab;
 
+use super::completed::Completed;
 use super::{LONGEST_RINGING, T1, T2, TRANSACTION_TIMEOUT};
 use crate::sip::put;
 use crate::sip::uri::ip_address;
@@ -50,6 +51,7 @@ struct Server {
 pub struct Servers {
     table: Slab<Server>,
     by_key: HashMap<Arc<[u8]>, u32>,
+    pub completed: Completed,
 }
 
 impl Servers {
@@ -60,9 +62,11 @@ impl Servers {
             wire.tally.add(Count::Retransmission(Direction::In));
             self.table[slot as usize].repeat(wire);
             return None;
+        } else if self.completed.repeat(wire, &key) {
+            return None;
         }
         wire.tally.add(Count::Message(Direction::In, message.method(), None));
-        if self.table.len() >= wire.tuning.max_transactions {
+        if self.len() >= wire.tuning.max_transactions {
             let reply = Reply::new(Status::SERVER_ERROR).header("Retry-After", &(1 + wire.random_below(5)));
             respond_statelessly(wire, &message, flow, &reply.warning(&wire.tuning.domain, "too many transactions"));
             return None;
@@ -105,12 +109,24 @@ impl Servers {
         let (is_invite, is_datagram) = (server.method == Some(Method::Invite), !server.flow.transport.is_reliable());
         if status.is_final() && !is_datagram && !(is_invite && status.is_success()) {
             return self.forget(wire, id);
+        } else if status.is_final() && !is_invite {
+            let (key, flow) = (server.key.clone(), server.flow);
+            self.completed.note(wire, &key, flow, start);
+            return self.forget(wire, id);
         } else if status.is_final() {
             (server.repeated, server.end) = (Vec::new(), wire.now + TRANSACTION_TIMEOUT);
         }
         server.response = Some((status, wire.outbox.bytes[start..].into()));
         server.interval = (reliable || is_invite && status.is_final()).then_some(T1);
         server.schedule(wire, id.slot);
+    }
+
+    /// Sends a final response, and keeps nothing.
+    pub fn refuse(&mut self, wire: &mut Wire, id: TransactionId, reply: &Reply) {
+        if let Some(server) = self.get(id).filter(|server| !server.is_answered()) {
+            write(wire, server.flow, server.method, &server.repeated, reply);
+        }
+        self.forget(wire, id);
     }
 
     /// The last response has arrived, as an ACK or a PRACK shows.
@@ -129,7 +145,7 @@ impl Servers {
         self.invite_of(ack).filter(is_refused).map(|id| self.acknowledge(wire, id)).is_some()
     }
 
-    pub fn forget(&mut self, wire: &mut Wire, id: TransactionId) {
+    fn forget(&mut self, wire: &mut Wire, id: TransactionId) {
         if self.get(id).is_some() {
             let mut server = self.table.remove(id.slot as usize);
             wire.wheel.cancel(&mut server.timer);
@@ -150,7 +166,7 @@ impl Servers {
     }
 
     pub fn len(&self) -> usize {
-        self.table.len()
+        self.table.len() + self.completed.len()
     }
 
     fn get(&mut self, id: TransactionId) -> Option<&mut Server> {

@@ -5,12 +5,12 @@
 //! short time: by then the peer has taken it from its buffer, and a handset out of coverage must hold up nobody.
 
 use std::collections::hash_map::Entry;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 
 use foldhash::HashMap;
 
 use crate::lanes::{Lane, Lanes};
-use crate::sip::flow::{Flow, Transport};
+use crate::sip::flow::Flow;
 use crate::sip::token::TransactionId;
 
 /// A datagram takes one place in the window for each started 2 KiB, roughly as it takes room in a socket buffer.
@@ -26,7 +26,7 @@ struct Window {
 
 #[derive(Default)]
 pub struct Windows {
-    windows: HashMap<(SocketAddr, Transport), Window>,
+    windows: HashMap<(u128, u32), Window>,
     /// Of small work, and of fan-outs.
     queued: [usize; 2],
 }
@@ -38,7 +38,7 @@ impl Windows {
 
     /// Whether the request may go now. If not, [`Self::next`] yields it later, as a holder of its places.
     pub fn enter(&mut self, flow: &Flow, id: TransactionId, places: u32, lane: Lane, size: u32) -> bool {
-        let window = self.windows.entry((flow.remote, flow.transport)).or_default();
+        let window = self.windows.entry(destination(flow)).or_default();
         let is_open = window.taken < capacity(flow, size) && window.queue.as_ref().is_none_or(|queue| queue.is_empty());
         if is_open {
             window.taken += places;
@@ -51,7 +51,7 @@ impl Windows {
 
     /// Gives back `places`, and takes the next queued request if there is now room for it.
     pub fn next(&mut self, flow: &Flow, places: u32, size: u32) -> Option<(TransactionId, u32)> {
-        let Entry::Occupied(mut entry) = self.windows.entry((flow.remote, flow.transport)) else { return None };
+        let Entry::Occupied(mut entry) = self.windows.entry(destination(flow)) else { return None };
         let window = entry.get_mut();
         window.taken -= places;
         if window.taken >= capacity(flow, size) {
@@ -79,4 +79,13 @@ impl Windows {
 
 fn capacity(flow: &Flow, size: u32) -> u32 {
     if flow.transport.is_reliable() { size * STREAM_FACTOR } else { size }
+}
+
+/// As two numbers, which hash several times faster than an address does.
+fn destination(flow: &Flow) -> (u128, u32) {
+    let address = match flow.remote.ip() {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    };
+    (address.to_bits(), u32::from(flow.remote.port()) << 8 | flow.transport as u32)
 }
