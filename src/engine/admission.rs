@@ -31,7 +31,8 @@ impl Shard {
     pub(super) fn admit(&mut self, incoming: &Incoming) {
         let is_options = incoming.message.method() == Some(Method::Options);
         if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
-            return self.turn_away(incoming);
+            let is_known = intake::is_known(&self.service, &self.shared.authenticator, incoming, self.endpoint.now());
+            return self.turn_away(incoming, is_known);
         }
         let admitted = match intake::admit(&self.service, &self.shared.authenticator, incoming, self.endpoint.now()) {
             Ok(admitted) => admitted,
@@ -62,7 +63,7 @@ impl Shard {
         let inputs = (users * weight.inputs_each).try_into().unwrap_or(u32::MAX);
         let charge = Charge { inputs, is_fan_out: users > Lane::SMALL };
         if self.is_too_much(charge.is_fan_out) {
-            return self.turn_away(incoming);
+            return self.turn_away(incoming, true);
         }
         weight.group.into_iter().filter(|_| users > 1).for_each(|group| self.called.note(group, now));
         self.begin(incoming, admitted, Lane::New, charge);
@@ -72,12 +73,16 @@ impl Shard {
         self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits)
     }
 
-    fn turn_away(&mut self, incoming: &Incoming) {
+    fn turn_away(&mut self, incoming: &Incoming, is_sender_known: bool) {
         self.meters.turned_away.increment(1);
         let seconds = 1 + self.endpoint.random_below(RETRY_SPREAD);
         let reply = self.reply(Answer::congested("the server is congested", seconds));
-        // The transaction is kept, or a repeat of a refused request might be taken.
-        self.endpoint.respond(incoming.id, &reply);
+        // The transaction is kept only where a repeat might be taken. A stranger's would fill the table, and have the
+        // refusal of an INVITE sent again and again to an address that may be forged.
+        match is_sender_known {
+            true => self.endpoint.respond(incoming.id, &reply),
+            false => self.endpoint.refuse(incoming.id, &reply),
+        }
     }
 
     fn begin(&mut self, incoming: &Incoming, admitted: Admitted, lane: Lane, charge: Charge) {

@@ -30,7 +30,7 @@ impl<'a> Login<'a> {
         self.hash(&format!("impi:a.example:{}", self.password))
     }
 
-    fn answer(&self, challenge: &Message, request: Sip) -> Sip {
+    pub fn answer(&self, challenge: &Message, request: Sip) -> Sip {
         let (nonce, algorithm) =
             (challenge.field("WWW-Authenticate")[0].split('"').nth(3).unwrap().to_owned(), self.algorithm);
         let (signed, fields) = self.count.map_or_else(Default::default, |count| {

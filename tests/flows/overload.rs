@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::digest::Login;
 use crate::harness::*;
 
 const CROWD: usize = 600;
@@ -135,5 +136,30 @@ fn an_emergency_passes_the_queue_of_a_window_but_not_the_notice_of_its_own_regro
     requests.iter().for_each(|request| net.reply(core, request, Sip::status(486)));
     net.wait(2000.0);
     ["storm", "team"].into_iter().for_each(|id| drop(net.connect(chief, remove(id))));
+    net.finish();
+}
+
+#[test]
+fn a_refusal_is_remembered_only_for_a_sender_that_has_proved_itself() {
+    let mut net = Net::with(1, "shards = 1\nlimits.backlog = 1", DIRECTORY, 0);
+    let (core, direct) = (net.peer("bob"), net.peer_at("alice", "127.0.2.1:7000"));
+    let challenge = net.ask(direct, register(60));
+    let signed = |password| Login::with(password).answer(&challenge, register(60));
+    net.servers[0].pace = Duration::from_secs(10);
+    (0..3).for_each(|_| drop(net.send(core, register(60))));
+    net.settle();
+    for (peer, request, kept) in [
+        (direct, register(60), 0.0),
+        (direct, call(&[]), 0.0),
+        (direct, signed("wrong"), 0.0),
+        (direct, signed("secret"), 1.0),
+        (direct, signed("secret"), 0.0),
+        (core, register(60), 1.0),
+    ] {
+        let before = net.metric("mcptt_sip_transactions");
+        assert_eq!(net.ask(peer, request.clone()).verdict(), "500 the server is congested");
+        assert_eq!(net.metric("mcptt_sip_transactions") - before, kept, "{request:?}");
+    }
+    net.servers[0].pace = Duration::ZERO;
     net.finish();
 }

@@ -18,6 +18,7 @@ use authorisation::Authoriser;
 use bodies::Bodies;
 pub use call::{answer, step};
 use sender::Sender;
+pub use sender::is_known;
 pub use weight::{claims_urgency, weigh};
 
 use super::call::{FOCUS_PREFIX, Invite, MAPPED_PREFIX};

@@ -9,7 +9,7 @@ use crate::lapsing::origin;
 use crate::mcptt::warning::Warning;
 use crate::mcptt::{Answer, Function, Partner, Service, System};
 use crate::sip::digest::{Authenticator, Claim, Verdict};
-use crate::sip::{Flow, Incoming, Message, Name, NameAddr};
+use crate::sip::{Flow, Incoming, Message, Method, Name, NameAddr};
 use crate::time::Time;
 
 /// RFC 3325 9.1 allows two.
@@ -34,9 +34,24 @@ fn user_in(service: &Service, message: &Message, name: Name) -> Option<User> {
     identities(message, name).find_map(|identity| service.directory.user_by_public_identity(&identity))
 }
 
+fn is_core_or_partner(service: &Service, flow: &Flow) -> bool {
+    service.is_core(flow) || service.partners.iter().any(|partner| partner.is_on(flow, None))
+}
+
+/// Whether the sender is a core, a partner, or a client within its rate whose password is right. No body is read.
+pub fn is_known(service: &Service, authenticator: &Authenticator, incoming: &Incoming, now: Time) -> bool {
+    let Incoming { message, flow, .. } = incoming;
+    let is_proven = || match message.method() {
+        Some(Method::Register) => registrant(service, authenticator, incoming, now).is_ok(),
+        _ => client(service, authenticator, incoming, now).is_ok(),
+    };
+    is_core_or_partner(service, flow)
+        || message.header(Name::Authorization).is_some() && check_rate(service, flow, now).is_ok() && is_proven()
+}
+
 /// Holds a sender that is neither a core nor a partner to its rate of new requests.
 pub fn check_rate(service: &Service, flow: &Flow, now: Time) -> Result<(), Answer> {
-    if service.is_core(flow) || service.partners.iter().any(|partner| partner.is_on(flow, None)) {
+    if is_core_or_partner(service, flow) {
         return Ok(());
     }
     // The source of a datagram can be forged, so datagrams do not use up what the connections of an address may send.
