@@ -10,6 +10,8 @@ use crate::sip::{Body, Uri};
 
 pub const MEDIA_TYPE: &str = "application/resource-lists+xml";
 const ROOT: (&str, &str) = ("resource-lists", "urn:ietf:params:xml:ns:resource-lists");
+/// In any list of users, a regroup's too.
+const MAX_USERS: usize = 200_000;
 
 /// Neither list has repeats.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,6 +38,7 @@ impl ResourceList {
                 }
             }
         }
+        check_length(seen.len())?;
         Ok(Self { users: users.into(), removed: removed.into() })
     }
 
@@ -46,5 +49,24 @@ impl ResourceList {
                 self.removed.iter().for_each(|user| writer.empty("entry", &[("uri", &format!("{user};method=BYE"))]));
             });
         })
+    }
+}
+
+pub(super) fn check_length(users: usize) -> Result<(), BodyError> {
+    if users > MAX_USERS { Err(BodyError(format!("a list may have {MAX_USERS} users"))) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_bounded() {
+        let [within, past] = [MAX_USERS, MAX_USERS + 1].map(|count| {
+            let entries: String = (0..count).map(|number| format!("<entry uri='tel:{number}'/>")).collect();
+            ResourceList::parse(format!("<resource-lists><list>{entries}</list></resource-lists>").as_bytes())
+        });
+        assert_eq!(within.unwrap().users.len(), MAX_USERS);
+        assert_eq!(past.unwrap_err().0, "a list may have 200000 users");
     }
 }

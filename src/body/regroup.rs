@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
+use super::list::check_length;
 use super::xml::{BodyError, Element, Writer};
 use crate::identity::Identity;
 use crate::sip::Body;
@@ -52,10 +53,10 @@ impl RegroupBody {
             users: list(parameters, "users-for-regroup", "user")?,
             extensions: extensions.chain(parameters.named("anyExt").flat_map(|any| &any.children)).cloned().collect(),
         };
+        check_length(body.users.len())?;
         match action {
             _ if body.groups.len() > MAX_GROUPS => Err(BodyError(format!("a regroup may have {MAX_GROUPS} groups"))),
             Action::Create if body.preconfigured.is_none() => Err(BodyError::missing("<preconfigured-group>")),
-
             _ => Ok(body),
         }
     }

@@ -34,12 +34,21 @@ fn each_bound_of_a_message_is_where_the_manual_says() {
             "400 an element may have 64 attributes",
         ),
         (&|count| listed("group", count), 1000, "400 a regroup may have 1000 groups"),
-        (&|count| listed("user", count - 6), 250_000, "400 XML may have 32 levels and 250000 elements"),
+        (&|count| listed("user", count), 200_000, "400 a list may have 200000 users"),
     ];
     for (request, bound, refusal) in cases {
         let [within, past] = [bound, bound + 1].map(|count| net.ask(dispatcher, request(count)).verdict());
         assert!(within.starts_with("403 163") && past.starts_with(refusal), "{bound}: {within}, then {past}");
     }
+    net.finish();
+}
+
+#[test]
+fn the_groups_of_a_publish_are_limited() {
+    let mut net = Net::new();
+    let dave = net.client("dave");
+    let verdicts = [4096, 4097].map(|count| net.ask(dave, affiliate(&vec!["fire"; count])).verdict());
+    assert_eq!(verdicts, ["200", "400 a PUBLISH may list 4096 groups"]);
     net.finish();
 }
 

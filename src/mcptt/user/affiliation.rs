@@ -13,6 +13,8 @@ use crate::sip::{Flow, Status, Token};
 
 /// A PUBLISH may overtake its REGISTER, or come after the last one. Its affiliations wait this long for a device.
 const UNREGISTERED_SECONDS: u32 = 600;
+/// The groups that one PUBLISH may list, or twice N2 if that is more. Each is looked for among those of the user.
+const MAX_LISTED: usize = 4096;
 
 impl User {
     /// 9.2.2.2.3 from step 8 on. It has a `flow` if it is from the user's own client.
@@ -23,6 +25,10 @@ impl User {
         flow: Option<Flow>,
         cx: &mut Context<'_>,
     ) -> Answer {
+        let limit = MAX_LISTED.max(2 * self.max_affiliations(cx));
+        if presence.iter().flat_map(|presence| &presence.tuples).any(|tuple| tuple.affiliations.len() > limit) {
+            return Answer::bad(format!("a PUBLISH may list {limit} groups"));
+        }
         if let Some(flow) = flow {
             let own = presence.as_ref().filter(|presence| presence.entity == self.profile.id);
             if let Some(tuple) = own.and_then(|presence| presence.tuples.first()) {
