@@ -63,6 +63,10 @@ impl Shard {
             Effect::Answer(Responder::Actor(to, cookie), answer) => self.dispatch(to, Input::Answer(cookie, answer)),
             Effect::Answer(Responder::Operator(operator), answer) => operator.0(Report::Answer(answer)),
             Effect::Report(operator, report) => operator.0(*report),
+            Effect::Answer(Responder::Then(held), _) => {
+                let (responder, answer) = *held;
+                self.route(from, Effect::Answer(responder, answer), progress);
+            }
             Effect::Answer(Responder::Nobody, _) => {}
             Effect::Answer(Responder::Sip(id), answer) => {
                 let reply = Box::new(self.reply(answer));

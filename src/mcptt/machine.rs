@@ -162,6 +162,8 @@ pub enum Responder {
     Sip(TransactionId),
     Actor(ActorKey, Cookie),
     Operator(Operator),
+    /// An earlier request, whose answer is ready and waits only for this one to end.
+    Then(Box<(Responder, Answer)>),
     Nobody,
 }
 

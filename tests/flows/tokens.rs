@@ -217,6 +217,32 @@ fn a_shared_handset_is_the_last_users_who_logged_in_on_it() {
 }
 
 #[test]
+fn neither_a_kill_nor_a_full_store_gives_a_shared_handset_back_to_the_user_before() {
+    const POOL: &str = "tel:+15550199";
+    for (earlier, later) in [("alice", "bob"), ("bob", "alice")] {
+        for fills_up in [false, true] {
+            let mut net = net("").slow_to_commit();
+            let (dispatcher, shared) = (log_in(&mut net, "dispatcher", "dispatcher"), log_in(&mut net, POOL, earlier));
+            let sent = net.send(shared, publish_with(&token(later), POOL));
+            // The log-in is stored by now, and the log-off is not.
+            net.wait(0.008);
+            net.server("a").store.is_full = fills_up;
+            assert!(net.run_until(net.now.plus_seconds(1), |net| !net.responses(&sent).is_empty()));
+            assert_eq!(net.responses(&sent)[0].code(), 200);
+            if fills_up {
+                net.settle();
+                assert_eq!(net.metric("mcptt_devices"), 2.0);
+                net.server("a").store.is_full = false;
+                net.wait(2.0);
+            }
+            net.restart("a");
+            assert_eq!([earlier, later].map(|user| reached(&mut net, dispatcher, user, shared).len()), [0, 1]);
+            net.finish();
+        }
+    }
+}
+
+#[test]
 fn what_a_token_has_bound_outlives_a_restart_and_what_was_not_stored_is_not_bound() {
     const POOL: &str = "tel:+15550199";
     let mut net = net("");

@@ -51,7 +51,7 @@ struct Before {
 impl User {
     pub(super) fn change(&mut self, change: Change, responder: Responder, cx: &mut Context<'_>) {
         let is_query = matches!(&change, Change::Register(asked) if asked.bindings.is_empty() && !asked.removes_all);
-        if cx.is_store_down && !is_query {
+        if cx.is_store_down && !is_query && !is_takeover(&responder) {
             return cx.answer(responder, Answer::unstored());
         }
         match &mut self.unsaved {
@@ -82,8 +82,10 @@ impl User {
     pub(super) fn saved(&mut self, id: Token, is_stored: bool, cx: &mut Context<'_>) {
         let awaited = self.unsaved.as_mut().and_then(|unsaved| unsaved.awaited.take_if(|awaited| awaited.0 == id));
         let Some((_, responder, answer)) = awaited else { return };
-        cx.answer(responder, if is_stored { answer } else { Answer::unstored() });
-        if !is_stored {
+        if is_stored || is_takeover(&responder) {
+            self.report_bindings(Some((responder, answer)), cx);
+        } else {
+            cx.answer(responder, Answer::unstored());
             self.undo(cx);
         }
         self.reveal(cx);
@@ -142,4 +144,10 @@ impl User {
         self.undo_aliases(aliases);
         self.end_calls(|sequence| changed.iter().any(|gone| gone.sequence == sequence), cx);
     }
+}
+
+/// Whether it is the log-off from a shared handset that another user has taken. Nobody would ask for that again, so it
+/// holds even while the store is down.
+fn is_takeover(responder: &Responder) -> bool {
+    matches!(responder, Responder::Then(_) | Responder::Nobody)
 }

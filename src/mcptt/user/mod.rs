@@ -98,7 +98,7 @@ impl User {
     fn settle(&mut self, cx: &mut Context<'_>) {
         let is_free = self.unsaved.is_none();
         if is_free {
-            self.report_bindings(cx);
+            self.report_bindings(None, cx);
             self.retry_notices(cx);
             self.settle_affiliations(cx);
             self.settle_aliases(cx);

@@ -6,7 +6,7 @@ use super::{Device, User};
 use crate::identity::Identity;
 use crate::mcptt::request::{Binding, ClientRequest, Registration};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Cookie, Request, System};
+use crate::mcptt::{Answer, Context, Input, Request, Responder};
 use crate::sip::Status;
 
 impl User {
@@ -115,12 +115,20 @@ impl User {
 
     /// In token mode the way in knows a user by the public identities of its devices. One that it takes over from
     /// another user, on a shared handset, ends that user's binding (TS 33.180 5.1.3.2.1).
-    pub(super) fn report_bindings(&self, cx: &mut Context<'_>) {
-        let Some(tokens) = &cx.service.access.tokens else { return };
-        let identities = self.devices.iter().map(|device| &*device.target.to);
-        for (identity, loser) in tokens.bindings.report(&self.profile.id, identities) {
-            let removal = ClientRequest::Register(Registration::removal(identity));
-            cx.request(System::Home, Request::Client(loser, removal), Cookie::Nothing);
+    ///
+    /// `held` is the answer to the log-in. It waits for that log-off, since a start that finds both bindings in the
+    /// store cannot tell which is the later.
+    pub(super) fn report_bindings(&self, mut held: Option<(Responder, Answer)>, cx: &mut Context<'_>) {
+        if let Some(tokens) = &cx.service.access.tokens {
+            let identities = self.devices.iter().map(|device| &*device.target.to);
+            for (identity, loser) in tokens.bindings.report(&self.profile.id, identities) {
+                let removal = Request::Client(loser, ClientRequest::Register(Registration::removal(identity)));
+                let responder = held.take().map_or(Responder::Nobody, |held| Responder::Then(Box::new(held)));
+                cx.post(removal.actor(), Input::Request(Box::new(removal), Box::new(responder)));
+            }
+        }
+        if let Some((responder, answer)) = held {
+            cx.answer(responder, answer);
         }
     }
 
