@@ -147,6 +147,31 @@ fn devices_are_limited() {
 }
 
 #[test]
+fn contacts_that_all_fit_one_device_do_not_get_past_the_limit() {
+    let mut net = Net::new();
+    let dave = net.peer("dave");
+    assert_eq!(net.ask(dave, publish_settings("c", "manual").info(&[("mcptt-access-token", "t")])).code(), 200);
+    let with_contacts = |count: usize| {
+        (0..count).fold(register(60), |request, at| request.and("Contact", format!("<sip:{at}@$ADDRESS>")))
+    };
+    assert_eq!([3, 2].map(|count| net.ask(dave, with_contacts(count)).code()), [486, 200]);
+    assert_eq!(net.metric("mcptt_devices"), 2.0);
+    net.finish();
+}
+
+#[test]
+fn a_handset_may_end_its_old_contact_beside_its_new_one() {
+    let mut net = Net::new();
+    let alice = net.peer("alice");
+    let contact = |name: &str| format!("<sip:{name}@$ADDRESS>;+sip.instance=\"<urn:x:1>\"");
+    assert_eq!(net.ask(alice, register(60).with("Contact", contact("old"))).code(), 200);
+    let moved = register(60).with("Contact", contact("new")).and("Contact", contact("old") + ";expires=0");
+    assert_eq!(net.ask(alice, moved).field("Contact"), ["<sip:new@127.0.1.1:6000>;expires=60"]);
+    assert_eq!(reached(&mut net, "alice", [alice]), [true]);
+    net.finish();
+}
+
+#[test]
 fn settings_are_published_refreshed_watched_and_removed() {
     let mut net = Net::new();
     let alice = net.client("alice");

@@ -19,7 +19,7 @@ impl User {
             registration;
         self.remove_devices(|device| removes_all && *device.target.to == *public_identity.as_str(), cx);
         let (removals, renewals) = bindings.into_iter().partition::<Vec<_>, _>(|binding| binding.seconds == 0);
-        let (mut newcomers, mut unauthorised) = (Vec::new(), Vec::new());
+        let (mut newcomers, mut unauthorised, mut renewed) = (Vec::new(), Vec::new(), Vec::new());
         for binding in renewals {
             let mut positions = self.bound_by(&binding, is_third_party);
             for &position in &positions {
@@ -36,12 +36,14 @@ impl User {
                 positions.push(self.add_device(binding, is_third_party, cx));
                 newcomers.push(self.devices[positions[0]].client.clone());
             }
+            renewed.extend(positions.iter().map(|&position| self.devices[position].id));
             positions.into_iter().for_each(|position| self.devices[position].order = order);
         }
         for binding in removals {
             let gone: Vec<_> =
                 self.bound_by(&binding, is_third_party).into_iter().map(|at| self.devices[at].client.clone()).collect();
-            self.remove_devices(|device| gone.contains(&device.client), cx);
+            // A handset that has moved may end its old Contact beside its new one, under the same instance.
+            self.remove_devices(|device| gone.contains(&device.client) && !renewed.contains(&device.id), cx);
         }
         let listed = self.list_bindings(&public_identity, is_third_party, cx);
         let listed = unauthorised.iter().fold(listed, |answer, binding| binding.list_in(answer));
@@ -58,8 +60,8 @@ impl User {
     /// Either every Contact of a request takes effect or none does.
     fn check_registration(&self, registration: &Registration, cx: &Context<'_>) -> Result<(), Answer> {
         let (call, sequence) = registration.order;
-        let (mut added, mut removed) = (0, BTreeSet::new());
-        for binding in &registration.bindings {
+        let (mut added, mut renewed, mut removed) = (0, BTreeSet::<usize>::new(), BTreeSet::<usize>::new());
+        for (index, binding) in registration.bindings.iter().enumerate() {
             let positions = self.bound_by(binding, registration.is_third_party);
             if positions
                 .iter()
@@ -68,10 +70,22 @@ impl User {
             {
                 return Err(Answer::because(Status::SERVER_ERROR, "a later REGISTER has been taken"));
             }
-            added += usize::from(registration.authorises && binding.seconds > 0 && positions.is_empty());
-            removed.extend(positions.into_iter().filter(|_| binding.seconds == 0));
+            if binding.seconds == 0 {
+                removed.extend(positions);
+                continue;
+            }
+            let is_same = |other: &Binding| {
+                other.seconds > 0
+                    && other.handset == binding.handset
+                    && (binding.handset.is_some() || other.contact == binding.contact)
+            };
+            // A device with no Contact or no instance fits many, but only the first of them gets it.
+            let is_new = positions.iter().all(|position| renewed.contains(position))
+                && !registration.bindings[..index].iter().any(is_same);
+            added += usize::from(registration.authorises && is_new);
+            renewed.extend(positions);
         }
-        if self.devices.len() + added - removed.len() > self.max_devices(cx) {
+        if self.devices.len() + added - removed.difference(&renewed).count() > self.max_devices(cx) {
             Err(Warning::TooManyAuthorisations.into())
         } else {
             Ok(())
