@@ -139,6 +139,14 @@ test("a name full of markup stays text", async () => {
   assert.equal(await page.locator("main img, main script, main b").count(), 0);
 });
 
+test("a drain is announced until it is undone", async () => {
+  const banner = page.getByRole("alert").filter({ hasText: "The server is draining." });
+  await api("PUT", "drain", { deadline: "1h" });
+  await banner.waitFor();
+  await api("DELETE", "drain");
+  await banner.waitFor({ state: "detached" });
+});
+
 test("a server that has gone is not shown as if it were well", async () => {
   server.kill("SIGKILL");
   await once(server, "exit");
