@@ -69,7 +69,7 @@ impl Shard {
         let Admitted::Invite(invite) = admitted else { return false };
         let (info, roster) = (&invite.payload.info, &self.shared.roster);
         let mut groups = [&info.request_uri, &info.associated_group].into_iter().flatten();
-        invite.session.is_none() && !groups.any(|id| roster.has(Roll::Calls, id) || roster.has(Roll::Emergencies, id))
+        invite.session.is_none() && !groups.any(|id| roster.has(Roll::Calls, id) || roster.has(Roll::InEmergency, id))
     }
 
     /// Here alone we answer 503, since it tells the sender to try another server.

@@ -13,13 +13,17 @@ pub enum Roll {
     Calls,
     /// Groups in an emergency, or with an alert.
     Emergencies,
+    /// Those of them that are in an emergency, so that any call on one is an emergency call.
+    InEmergency,
     Regroups,
     /// Our users who are in the call of a partner.
     Abroad,
 }
 
+const ROLLS: [Roll; 5] = [Roll::Calls, Roll::Emergencies, Roll::InEmergency, Roll::Regroups, Roll::Abroad];
+
 /// For each shard and each [`Roll`]. None has more entries than the shard has actors.
-pub struct Roster(Box<[[Mutex<BTreeSet<Identity>>; 4]]>);
+pub struct Roster(Box<[[Mutex<BTreeSet<Identity>>; ROLLS.len()]]>);
 
 impl Roster {
     pub fn new(shards: usize) -> Self {
@@ -31,8 +35,11 @@ impl Roster {
     pub fn note(&self, actor: &ActorKey, before: &Census, after: &Census, is_over: bool) {
         match actor {
             ActorKey::Session(id) => {
-                let tallies = [&[Tallied::Calls][..], &[Tallied::Emergencies, Tallied::Alerts]];
-                for (roll, tallies) in [Roll::Calls, Roll::Emergencies].into_iter().zip(tallies) {
+                for (roll, tallies) in [
+                    (Roll::Calls, &[Tallied::Calls][..]),
+                    (Roll::Emergencies, &[Tallied::Emergencies, Tallied::Alerts]),
+                    (Roll::InEmergency, &[Tallied::Emergencies]),
+                ] {
                     let has = |census: &Census| tallies.iter().any(|&tallied| census.0[tallied as usize] > 0);
                     if has(before) != has(after) {
                         self.set(roll, id, has(after));
@@ -58,7 +65,7 @@ impl Roster {
     }
 
     pub fn len(&self) -> usize {
-        [Roll::Calls, Roll::Emergencies, Roll::Regroups, Roll::Abroad].map(|roll| self.count(roll)).iter().sum()
+        ROLLS.map(|roll| self.count(roll)).iter().sum()
     }
 
     /// The first `limit` that come after `after`.

@@ -169,3 +169,19 @@ fn a_drain_neither_refuses_nor_ends_an_emergency() {
         assert_eq!((net.methods(bob), net.metric("mcptt_call_participants")), (vec!["INVITE".into()], 3.0));
     });
 }
+
+#[test]
+fn a_drain_refuses_a_call_on_a_group_with_an_alert_but_not_on_one_in_an_emergency() {
+    let mut net = Net::for_calls("");
+    let [alice, bob] = net.clients(["alice", "bob"]);
+    let now = net.now;
+    net.server("a").drain(Some(now));
+    assert_eq!(net.ask(alice, alert(&[("alert-ind", "true")])).code(), 200);
+    assert_eq!(net.ask(bob, call(&[])).code(), 503);
+    let dialog = net.connect(alice, call(&EMERGENCY));
+    net.connect(alice, bye(&dialog));
+    net.settle();
+    assert_eq!((net.metric("mcptt_calls_in_progress"), net.metric("mcptt_groups_in_emergency")), (0.0, 1.0));
+    net.connect(bob, call(&[]));
+    net.finish();
+}
