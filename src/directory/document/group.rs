@@ -169,6 +169,14 @@ fn permissions<'a>(reader: &mut Reader<'a, '_>, service: &'a Element, group: &mu
     }
     group.conference_subscribers =
         circle(&allowing(reader, &rules, "on-network-allow-conference-state").unwrap_or_default());
+    // Any member may subscribe to the group's dynamic data, which lists who is affiliated.
+    let action = "on-network-allow-getting-affiliation-list";
+    if allowing(reader, &rules, action)
+        .and_then(|rules| circle(&rules))
+        .is_some_and(|users| users.len() < members.len())
+    {
+        reader.warn(service, format_args!("<{action}> has no effect on this server: every member may get the list"));
+    }
     for (action, is_allowed) in [
         ("allow-MCPTT-emergency-call", &mut group.emergency_calls),
         ("allow-imminent-peril-call", &mut group.imminent_peril_calls),

@@ -140,6 +140,15 @@ fn a_rule_with_an_unknown_condition_allows_nothing() {
 }
 
 #[test]
+fn a_rule_that_keeps_the_affiliation_list_from_a_member_earns_a_warning() {
+    let action = "on-network-allow-getting-affiliation-list";
+    let beside = |other: &str| folder(changed(GROUP, other, &format!("<{action}>true</{action}>{other}"))).check();
+    beside("<join-handling>").passes("a.example: 5 users, 5 groups, 0 partners");
+    let for_one = beside("<gi:on-network-allow-conference-state>");
+    assert!(for_one.code == Some(0) && for_one.stderr.contains("every member may get the list"), "{for_one:?}");
+}
+
+#[test]
 fn a_temporary_group_is_known_from_its_own_document_or_from_a_constituents() {
     let ids = "<constituent-MCPTT-group-IDs><constituent-MCPTT-group-ID>sip:rail@a.example</constituent-MCPTT-group-ID>\
                <constituent-MCPTT-group-ID>sip:rail@b.example</constituent-MCPTT-group-ID></constituent-MCPTT-group-IDs>";
