@@ -151,6 +151,7 @@ pub enum Regroups {
     /// Join groups, or users, into one, and tell their devices
     #[command(after_help = "Example: mcpttd regroups create storm --groups fire,rescue")]
     Create {
+        /// A new ID, in full or short
         id: String,
         /// The groups of a group regroup
         #[arg(long, value_name = "ID,…", value_delimiter = ',', required_unless_present = "users")]

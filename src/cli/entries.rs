@@ -13,8 +13,8 @@ use crate::source::{Source, nearest};
 
 const EXAMPLES: &str = "The keys are those of a directory file. Examples:
   mcpttd users create erin password=horse-battery groups=fire allow=emergency-group-call
-  mcpttd groups set fire members+=erin,bob@b.example members-=dave max_duration=2h
-  mcpttd groups set fire 'priorities={\"sip:erin@a.example\": 200}' hang_time=";
+  mcpttd groups set fire members+=erin members-=dave max_duration=2h
+  mcpttd groups set fire 'priorities={\"sip:erin@a.example\":200}' hang_time=";
 
 #[derive(Subcommand)]
 pub enum Entries {
@@ -34,6 +34,7 @@ pub enum Entries {
 
 #[derive(Args)]
 pub struct Entry {
+    /// In full, or short: erin stands for sip:erin@ and the server's domain
     id: String,
     /// KEY=VALUE, with commas between the items of a list. KEY= gives the default, and `set` also takes KEY+= and KEY-=
     #[arg(value_name = "KEY=VALUE")]

@@ -179,7 +179,9 @@ impl Health {
     async fn reload_in_turn(&self, reverted: Option<Identity>) -> Result<Reloaded, Setback> {
         let refusal = |cause: String| Setback::Objection(Objection::Conflict(cause));
         let (provisioning, _turn) = (&self.provisioning, self.provisioning.turn.lock().await);
-        let origin = provisioning.origin.clone().ok_or_else(|| refusal("the server has no settings file".into()))?;
+        let no_file =
+            || refusal("the server has no settings file to read again; start it with `serve --config`".into());
+        let origin = provisioning.origin.clone().ok_or_else(no_file)?;
         if let Some(id) = &reverted {
             provisioning.is_edited(id).then_some(()).ok_or(Setback::Objection(Objection::Unknown))?;
             self.store(id, None).await?;

@@ -62,6 +62,16 @@ fn commands_provision_reload_and_drain() {
 }
 
 #[test]
+fn the_examples_in_the_help_work() {
+    let server = start(&LOOPBACK, WITH_TOKEN);
+    let run = |line: &str| run_with(TOKEN, server.http_address(), line).unwrap();
+    let help = run("users create --help") + &run("regroups create --help");
+    let examples = help.lines().filter_map(|line| line.trim_start_matches("Example:").trim().strip_prefix("mcpttd "));
+    let answers: Vec<_> = examples.map(|example| run(&example.replace('\'', ""))).collect();
+    assert_eq!(answers.len(), 4, "{answers:?}");
+}
+
+#[test]
 fn a_command_that_fails_says_why() {
     let server = start(&LOOPBACK, WITH_TOKEN);
     for (token, line, complaint) in [

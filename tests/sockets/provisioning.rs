@@ -98,7 +98,7 @@ fn an_edit_that_does_not_fit_changes_nothing() {
         ("PUT /groups/again", json!({ "constituents": ["fire"] }), "409 sip:fire@a.example is already a constituent"),
         ("DELETE /groups/fire", Null, "409 sip:fire@a.example is a constituent of sip:both@a.example"),
         ("DELETE /groups/user0", Null, "404 there is no group"),
-        ("POST /reload", Null, "409 the server has no settings file"),
+        ("POST /reload", Null, "409 the server has no settings file to read again; start it with `serve --config`"),
     ] {
         let given = api.refusal(request, body);
         assert!(given.starts_with(refusal), "{request}: {given}");
