@@ -1,27 +1,36 @@
 //! Time as a value, so that protocol code needs no clock.
 
+use std::num::NonZeroU64;
 use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime};
 
 /// A moment, in microseconds since the Unix epoch. Deadlines are absolute so that they can be stored and moved.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Time(u64);
+///
+/// It is kept as one more than that, so that an optional deadline takes no more room than a certain one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(NonZeroU64);
+
+impl Default for Time {
+    fn default() -> Self {
+        Self::from_micros(0)
+    }
+}
 
 impl Time {
     pub const fn from_micros(micros: u64) -> Self {
-        Self(micros)
+        Self(NonZeroU64::MIN.saturating_add(micros))
     }
 
     pub const fn from_millis(millis: u64) -> Self {
-        Self(millis.saturating_mul(1000))
+        Self::from_micros(millis.saturating_mul(1000))
     }
 
     pub const fn as_micros(self) -> u64 {
-        self.0
+        self.0.get() - 1
     }
 
     pub const fn as_secs(self) -> u64 {
-        self.0 / 1_000_000
+        self.as_micros() / 1_000_000
     }
 
     /// The moment `seconds` later, for the lifetimes that SIP states in whole seconds.
@@ -31,12 +40,12 @@ impl Time {
 
     /// Whole seconds from now until `deadline`, rounded up.
     pub fn seconds_until(self, deadline: Self) -> u32 {
-        deadline.0.saturating_sub(self.0).div_ceil(1_000_000).try_into().unwrap_or(u32::MAX)
+        deadline.as_micros().saturating_sub(self.as_micros()).div_ceil(1_000_000).try_into().unwrap_or(u32::MAX)
     }
 
     /// The form of `xs:dateTime`, in UTC.
     pub fn to_rfc3339(self) -> String {
-        humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_micros(self.0)).to_string()
+        humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_micros(self.as_micros())).to_string()
     }
 }
 
@@ -58,7 +67,7 @@ impl Sub for Time {
     type Output = Duration;
 
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_micros(self.0.saturating_sub(earlier.0))
+        Duration::from_micros(self.as_micros().saturating_sub(earlier.as_micros()))
     }
 }
 

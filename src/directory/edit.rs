@@ -110,7 +110,8 @@ impl Directory {
             });
         }
         self.user_order.note(id, new.is_some());
-        new.into_iter().for_each(|new| drop(self.by_public_identity.insert(new.public_identity.clone(), new)));
+        let renamed = new.filter(|new| new.public_identity != new.id);
+        renamed.into_iter().for_each(|new| drop(self.by_public_identity.insert(new.public_identity.clone(), new)));
         old.map(|old| self.by_public_identity.remove_if(&old.public_identity, |_, known| Arc::ptr_eq(known, &old)));
         changes.users.insert(id.clone());
     }

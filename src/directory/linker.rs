@@ -154,12 +154,12 @@ impl<'a> Linker<'a> {
             self.warning(place, || format!("`forward` of {} has no effect without the right call-forwarding", user.id));
         }
         let user = Arc::new(user.into_profile());
-        if let Some(other) = directory
-            .by_public_identity
-            .insert(user.public_identity.clone(), user.clone())
-            .filter(|other| other.id != user.id)
+        if let Some(other) =
+            directory.user_by_public_identity(&user.public_identity).filter(|other| other.id != user.id)
         {
             self.error(place, || format!("{} is already the public identity of {}", user.public_identity, other.id));
+        } else if user.public_identity != user.id {
+            directory.by_public_identity.insert(user.public_identity.clone(), user.clone());
         }
         user.traits().for_each(|value| directory.by_trait.entry(value).or_default().push(user.id.clone()));
         directory.users.insert(user.id.clone(), user);

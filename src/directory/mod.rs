@@ -37,6 +37,7 @@ type Table<T> = DashMap<Identity, Arc<T>, foldhash::fast::RandomState>;
 #[derive(Debug, Default)]
 pub struct Directory {
     users: Table<UserProfile>,
+    /// Only those whose public identity is not their MCPTT ID.
     by_public_identity: Table<UserProfile>,
     groups: Table<Group>,
     /// The temporary group of each of our groups that is a constituent of one.
@@ -56,7 +57,8 @@ impl Directory {
     }
 
     pub fn user_by_public_identity(&self, identity: &Identity) -> Option<Arc<UserProfile>> {
-        self.by_public_identity.get(identity).map(|user| user.clone())
+        let own = || self.user(identity).filter(|user| user.public_identity == *identity);
+        self.by_public_identity.get(identity).map(|user| user.clone()).or_else(own)
     }
 
     pub fn group(&self, id: &Identity) -> Option<Arc<Group>> {

@@ -181,7 +181,7 @@ pub struct Contact {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
     pub request_uri: Box<str>,
-    pub to: Box<str>,
+    pub to: Arc<str>,
     /// Whole Route lines.
     pub routes: Box<str>,
     pub hop: Hop,

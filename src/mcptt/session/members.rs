@@ -10,7 +10,7 @@ use crate::body::presence::{Affiliation, AffiliationStatus, Presence, Tuple};
 use crate::identity::{ClientId, Identity, PROVISIONAL_CLIENT};
 use crate::mcptt::machine::Document;
 use crate::mcptt::request::Membership;
-use crate::mcptt::{Answer, Context, Link, Peer, Responder, Signal};
+use crate::mcptt::{ActorKey, Answer, Context, Link, Peer, Responder, Signal};
 use crate::sip::{Status, Token};
 use crate::store::record;
 use crate::time::Time;
@@ -54,10 +54,23 @@ impl Member {
     }
 }
 
+/// The subscription of a user's participating function: a dialog, or a link to the user's own actor.
+#[derive(Clone, Copy)]
+struct Watcher {
+    id: Token,
+    is_dialog: bool,
+}
+
+impl Watcher {
+    fn link(self, user: &Identity) -> Link {
+        Link { id: self.id, peer: if self.is_dialog { Peer::Sip } else { Peer::Actor(ActorKey::User(user.clone())) } }
+    }
+}
+
 pub struct Members {
     group: Identity,
     affiliated: HashMap<Identity, Member>,
-    watchers: HashMap<Identity, Link>,
+    watchers: HashMap<Identity, Watcher>,
     watched: HashMap<Token, Identity>,
 }
 
@@ -108,9 +121,9 @@ impl Members {
 
     /// Ends the subscriptions of partners. Those of our own users are no dialogs, and go on.
     pub fn end_dialogs(&mut self, cx: &mut Context<'_>) {
-        for (_, link) in self.watchers.extract_if(|_, link| matches!(link.peer, Peer::Sip)) {
-            self.watched.remove(&link.id);
-            cx.signal(&link, Signal::End);
+        for (user, watcher) in self.watchers.extract_if(|_, watcher| watcher.is_dialog) {
+            self.watched.remove(&watcher.id);
+            cx.signal(&watcher.link(&user), Signal::End);
         }
     }
 
@@ -137,9 +150,11 @@ impl Members {
         cx.signal(&link, Signal::Notify(Document::Presence(self.document(std::iter::once(&user)).into())));
         if !is_fetch {
             self.watched.insert(link.id, user.clone());
-            if let Some(old) = self.watchers.insert(user, link) {
+            if let Some(old) =
+                self.watchers.insert(user.clone(), Watcher { id: link.id, is_dialog: matches!(link.peer, Peer::Sip) })
+            {
                 self.watched.remove(&old.id);
-                cx.signal(&old, Signal::End);
+                cx.signal(&old.link(&user), Signal::End);
             }
         }
     }
@@ -156,9 +171,9 @@ impl Members {
     }
 
     fn notify(&self, user: &Identity, publish_id: Option<Arc<str>>, cx: &mut Context<'_>) {
-        if let Some(link) = self.watchers.get(user) {
+        if let Some(watcher) = self.watchers.get(user) {
             let presence = Presence { publish_id, ..self.document(std::iter::once(user)) };
-            cx.signal(link, Signal::Notify(Document::Presence(presence.into())));
+            cx.signal(&watcher.link(user), Signal::Notify(Document::Presence(presence.into())));
         }
     }
 

@@ -5,6 +5,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use thin_vec::ThinVec;
+
 use super::aliases::Wishes;
 use super::memberships::Pair;
 use super::watchers::Subject;
@@ -42,7 +44,7 @@ pub struct Unsaved {
 struct Before {
     devices: Vec<Device>,
     affiliations: Vec<Pair>,
-    publications: Vec<(ClientId, Token)>,
+    publications: ThinVec<(ClientId, Token)>,
     aliases: Wishes,
     is_leaving: bool,
     abandon: Option<Time>,
@@ -69,6 +71,7 @@ impl User {
             Change::Affiliate(publication, presence, flow) => self.affiliate(publication, presence, flow, cx),
             Change::Aliases(publication, document) => self.publish_aliases(&publication, document, cx),
         };
+        self.share_identity();
         if is_query || !answer.is_success() {
             cx.answer(responder, answer);
             return self.reveal(cx);

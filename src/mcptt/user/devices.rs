@@ -71,6 +71,15 @@ impl User {
         self.devices.len() - 1
     }
 
+    /// Nearly every device is addressed by its user's own public identity, of which one copy will do.
+    pub(super) fn share_identity(&mut self) {
+        let own = self.profile.public_identity.text();
+        self.devices
+            .iter_mut()
+            .filter(|device| device.target.to == *own)
+            .for_each(|device| device.target.to = own.clone());
+    }
+
     pub(super) fn welcome(&mut self, position: usize, cx: &mut Context<'_>) {
         self.tell_newcomer(position, cx);
         self.affiliate_implicitly(position, cx);

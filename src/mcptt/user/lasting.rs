@@ -108,6 +108,7 @@ impl User {
         self.publications = stored.publications.into_iter().map(|each| (each.client, each.entity_tag.into())).collect();
         self.restore_aliases((stored.aliases, stored.alias_tag));
         self.abandon = stored.abandon;
+        self.share_identity();
         self.remove_devices(|device| stale.contains(&device.id), cx);
         self.regroups.clone().iter().for_each(|notice| self.recall_owed(notice, cx));
     }
@@ -195,7 +196,7 @@ fn target_record(Target { request_uri, to, routes, hop }: &Target, listeners: &[
     });
     record::Target {
         request_uri: request_uri.clone(),
-        to: to.clone(),
+        to: (**to).into(),
         routes: routes.clone(),
         host: match &hop.host {
             Host::Address(address) => Some(address.to_string().into()),
@@ -223,5 +224,5 @@ fn restore_target(stored: record::Target, listeners: &[Listener]) -> Target {
     let (host, transport) =
         (stored.host.map_or(Host::Unreachable, name), stored.transport.as_deref().and_then(Transport::parse));
     let hop = Hop { host, port: stored.port, transport, flow, pinned: stored.is_pinned, site: None };
-    Target { request_uri: stored.request_uri, to: stored.to, routes: stored.routes, hop }
+    Target { request_uri: stored.request_uri, to: stored.to.into(), routes: stored.routes, hop }
 }

@@ -28,6 +28,7 @@ use memberships::Memberships;
 pub use notices::Addressee;
 use private::Diversion;
 use relaying::Forward;
+use thin_vec::ThinVec;
 use watchers::Subscription;
 
 use super::request::{ClientRequest, UserRequest};
@@ -38,22 +39,23 @@ use crate::sip::Token;
 use crate::store::record::Record;
 use crate::time::{Time, earliest};
 
+/// There may be a million, so the tables that most leave empty take one word each.
 pub struct User {
     profile: Arc<UserProfile>,
     devices: Vec<Device>,
     memberships: Memberships,
     /// The entity tag of each client's affiliation PUBLISH.
-    publications: Vec<(ClientId, Token)>,
+    publications: ThinVec<(ClientId, Token)>,
     /// The creation notice of each regroup that the user is in.
     regroups: Vec<Arc<Notice>>,
     /// The regroup that was last removed, to tell a call on it from one on a group that never was.
     last_regroup: Option<Identity>,
     aliases: Option<Box<Aliases>>,
-    diversions: Vec<Diversion>,
+    diversions: ThinVec<Diversion>,
     bridges: Vec<Bridge>,
-    past_sessions: Vec<Mapping>,
-    subscriptions: Vec<Subscription>,
-    forwards: Vec<Forward>,
+    past_sessions: ThinVec<Mapping>,
+    subscriptions: ThinVec<Subscription>,
+    forwards: ThinVec<Forward>,
     /// The last device has gone. The user's own subscriptions end once they have seen its affiliations go.
     is_leaving: bool,
     /// When the affiliations of a user who never registered are given up.
@@ -77,7 +79,7 @@ impl User {
             regroups,
             last_regroup: None,
             aliases: None,
-            diversions: Vec::new(),
+            diversions: ThinVec::new(),
             bridges,
             past_sessions,
             subscriptions,

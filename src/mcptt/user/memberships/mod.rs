@@ -10,6 +10,7 @@ use std::time::Duration;
 
 pub use implicit::Implicit;
 pub use lasting::Pair;
+use thin_vec::ThinVec;
 
 use crate::table::HashSet;
 
@@ -49,13 +50,13 @@ pub struct Memberships {
     user: Identity,
     entries: Vec<Entry>,
     /// Requests of unknown fate, and when their owners are told the state again.
-    doubts: Vec<(Implicit, Time)>,
+    doubts: ThinVec<(Implicit, Time)>,
     has_changed: bool,
 }
 
 impl Memberships {
     pub fn new(user: Identity) -> Self {
-        Self { user, entries: Vec::new(), doubts: Vec::new(), has_changed: false }
+        Self { user, entries: Vec::new(), doubts: ThinVec::new(), has_changed: false }
     }
 
     /// Returns whether N2 left room. Groups that the user has already keep their places.
