@@ -44,7 +44,8 @@ pub struct Traffic {
 
 pub struct Agent {
     link: Box<dyn Link>,
-    server: SocketAddr,
+    /// The serial of a transaction says which of them it goes to.
+    pub servers: Vec<SocketAddr>,
     branch_prefix: String,
     serial: u64,
     transactions: HashMap<u64, Transaction>,
@@ -59,7 +60,18 @@ impl Agent {
     pub fn new(link: Box<dyn Link>, server: SocketAddr) -> Self {
         let (transactions, timers, inbox, response, last_batch, traffic) = Default::default();
         let branch_prefix = format!("z9hG4bK{:08x}.", fastrand::u32(..));
-        Self { link, server, branch_prefix, serial: 0, transactions, timers, inbox, response, last_batch, traffic }
+        Self {
+            link,
+            servers: vec![server],
+            branch_prefix,
+            serial: 0,
+            transactions,
+            timers,
+            inbox,
+            response,
+            last_batch,
+            traffic,
+        }
     }
 
     pub fn local(&self) -> SocketAddr {
@@ -75,7 +87,7 @@ impl Agent {
     pub fn send(&mut self, request: &Request, label: u32, now: Instant) {
         self.serial += 1;
         let is_invite = request.method == Method::Invite;
-        let request = self.transmit(request, &format!("{}{}", self.branch_prefix, self.serial));
+        let request = self.transmit(request, &format!("{}{}", self.branch_prefix, self.serial), self.serial);
         let interval = if self.link.transport() == Transport::Udp { T1 } else { TRANSACTION_TIMEOUT };
         self.timers.push(Reverse((now + interval, self.serial)));
         let give_up = now + TRANSACTION_TIMEOUT;
@@ -83,9 +95,9 @@ impl Agent {
             .insert(self.serial, Transaction { label, request, is_invite, is_proceeding: false, interval, give_up });
     }
 
-    fn transmit(&mut self, request: &Request, branch: &str) -> Bytes {
+    fn transmit(&mut self, request: &Request, branch: &str, serial: u64) -> Bytes {
         let bytes = request.render(self.link.transport(), self.link.local(), branch);
-        self.link.queue(self.server, &bytes);
+        self.link.queue(self.servers[serial as usize % self.servers.len()], &bytes);
         self.traffic.messages += 1;
         bytes
     }
@@ -103,7 +115,7 @@ impl Agent {
         {
             ack.uri = invite.request_uri().into();
         }
-        self.transmit(&ack, &branch);
+        self.transmit(&ack, &branch, serial);
     }
 
     /// Does `work` to its end.
@@ -190,7 +202,7 @@ impl Agent {
                 self.timers.push(Reverse((transaction.give_up, serial)));
                 continue;
             }
-            self.link.queue(self.server, &transaction.request);
+            self.link.queue(self.servers[serial as usize % self.servers.len()], &transaction.request);
             self.traffic.messages += 1;
             self.traffic.retransmitted += 1;
             transaction.interval =

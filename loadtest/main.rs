@@ -29,7 +29,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::{Parser, Subcommand};
 
 use crate::findings::Files;
@@ -92,17 +92,18 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Running {
-    /// The SIP address of a server that is already running; without it, one is started
-    #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "http")]
-    sip: Option<SocketAddr>,
-    /// The HTTP address of that server
-    #[arg(long, value_name = "ADDRESS", value_parser = loopback, requires = "sip")]
-    http: Option<SocketAddr>,
+    /// The SIP address of a server that is already running, or of each node of a cluster; without it, one is started
+    #[arg(long, value_name = "ADDRESS,…", value_parser = loopback, value_delimiter = ',', requires = "http")]
+    sip: Vec<SocketAddr>,
+    /// The HTTP address of each of those
+    #[arg(long, value_name = "ADDRESS,…", value_parser = loopback, value_delimiter = ',', requires = "sip")]
+    http: Vec<SocketAddr>,
 }
 
 impl Running {
-    fn addresses(&self) -> Option<Addresses> {
-        self.sip.zip(self.http).map(|(sip, http)| Addresses { sip, http })
+    fn addresses(&self) -> Result<Vec<Addresses>> {
+        ensure!(self.sip.len() == self.http.len(), "--sip and --http must name as many addresses");
+        Ok(self.sip.iter().zip(&self.http).map(|(&sip, &http)| Addresses { sip, http }).collect())
     }
 }
 
@@ -128,11 +129,11 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Demo => demo::play()?,
         Command::Run { scenario, running, files } => {
             let plan = Plan::read(&scenario)?;
-            files.record(&scenario, |findings| plan.run(running.addresses(), &mut findings.steps))?;
+            files.record(&scenario, |findings| plan.run(&running.addresses()?, &mut findings.steps))?;
         }
         Command::Search { scenario, search, running, files } => {
             let Plan::Mix(mix) = Plan::read(&scenario)? else { bail!("{} has no [mix] to search", scenario.display()) };
-            files.record(&scenario, |findings| search.run(&mix, running.addresses(), findings))?;
+            files.record(&scenario, |findings| search.run(&mix, &running.addresses()?, findings))?;
         }
         Command::Prepare { scenario: path, folder, sip, http } => {
             let config = Plan::read(&path)?.setup().write(&folder, Addresses { sip, http })?;

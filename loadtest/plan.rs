@@ -36,7 +36,7 @@ impl Plan {
         }
     }
 
-    pub fn run(&self, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
+    pub fn run(&self, running: &[Addresses], steps: &mut Vec<Step>) -> Result<()> {
         match self {
             Self::Signalling(scenario) => run::run(scenario, running, steps),
             Self::Talk(scenario) => talk::run(scenario, running, steps),

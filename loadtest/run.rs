@@ -12,7 +12,7 @@ use crate::server::{Addresses, Server, Setup};
 use crate::work::call::{Calling, Dialling, to_the_group};
 use crate::work::registration::register;
 use crate::work::regroup::{Envelope, Regrouping, from_dispatcher};
-use crate::{cpu, link, print};
+use crate::{cpu, print};
 
 /// Longer than T1, so that the retransmission of a last notice is still seen.
 pub const LINGER: Duration = Duration::from_millis(750);
@@ -30,11 +30,8 @@ pub fn setup(scenario: &Scenario) -> Setup {
     Setup::of(scenario.population, scenario.shards)
 }
 
-pub fn run(scenario: &Scenario, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
-    let mut server = match running {
-        Some(addresses) => Server::attach(addresses)?,
-        None => Server::start(&setup(scenario), None)?,
-    };
+pub fn run(scenario: &Scenario, running: &[Addresses], steps: &mut Vec<Step>) -> Result<()> {
+    let mut server = Server::attach_or(running, || Server::start(&setup(scenario), None))?;
     let agent = populate(&server, scenario);
     let mut agent = server.explain(agent)?;
     let report = measure(&mut agent, scenario, MCPTT, LINGER, || server.cpu());
@@ -42,14 +39,13 @@ pub fn run(scenario: &Scenario, running: Option<Addresses>, steps: &mut Vec<Step
     steps.push(report.step());
     print(&report)?;
     // The next run has another port, and would find this run's bindings beside its own.
-    let logged_off = if running.is_some() { register(&mut agent, scenario.population.users(), 0) } else { Ok(()) };
+    let logged_off = if running.is_empty() { Ok(()) } else { register(&mut agent, scenario.population.users(), 0) };
     report.verdict().and(logged_off)
 }
 
 /// Registers and affiliates everybody, and returns the agent that speaks for them.
 pub fn populate(server: &Server, scenario: &Scenario) -> Result<Agent> {
-    let (sip, schedule) = (server.addresses.sip, scenario.schedule);
-    let mut agent = Agent::new(link::open(scenario.transport, sip)?, sip);
+    let (mut agent, schedule) = (server.agent(scenario.transport)?, scenario.schedule);
     let run_seconds = schedule.due(schedule.count, true).as_secs();
     register(&mut agent, scenario.population.users(), run_seconds + 3600)?;
     server.await_affiliations(scenario.population.users())?;

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use mcpttd::unstable::Identity;
+use mcpttd::unstable::sip::Transport;
 
+use crate::agent::Agent;
 use crate::population::{DOMAIN, PRECONFIGURED, Population, group, identity};
 use crate::process::{Process, free_addresses};
-use crate::{http, interrupt};
+use crate::{http, interrupt, link};
 
 const FILES: [&str; 3] = ["mcpttd.toml", "users.csv", "groups.toml"];
 /// How long the count of affiliations may stand still short of its goal.
@@ -71,6 +73,8 @@ impl Setup {
 
 pub struct Server {
     pub addresses: Addresses,
+    /// The other nodes of its cluster.
+    others: Vec<Addresses>,
     pub started: Instant,
     /// Absent if the user started it.
     process: Option<Process>,
@@ -86,12 +90,32 @@ impl Server {
         let started = Instant::now();
         let mut process = Process::spawn("the server", command, folder, core)?;
         process.await_ready(|| http::get(http, "/readyz").is_ok())?;
-        Ok(Self { addresses, started, process: Some(process) })
+        Ok(Self { addresses, others: Vec::new(), started, process: Some(process) })
     }
 
-    pub fn attach(addresses: Addresses) -> Result<Self> {
-        http::get(addresses.http, "/readyz").with_context(|| format!("no server is ready at {}", addresses.http))?;
-        Ok(Self { addresses, started: Instant::now(), process: None })
+    pub fn attach(nodes: &[Addresses]) -> Result<Self> {
+        for Addresses { http, .. } in nodes {
+            http::get(*http, "/readyz").with_context(|| format!("no server is ready at {http}"))?;
+        }
+        let (&addresses, others) = nodes.split_first().context("no server is named")?;
+        Ok(Self { addresses, others: others.into(), started: Instant::now(), process: None })
+    }
+
+    pub fn attach_or(running: &[Addresses], start: impl FnOnce() -> Result<Self>) -> Result<Self> {
+        if running.is_empty() { start() } else { Self::attach(running) }
+    }
+
+    /// It gives its requests to the nodes in turn.
+    pub fn agent(&self, transport: Transport) -> Result<Agent> {
+        ensure!(transport == Transport::Udp || self.others.is_empty(), "several nodes can be loaded over UDP only");
+        let mut agent = Agent::new(link::open(transport, self.addresses.sip)?, self.addresses.sip);
+        agent.servers.extend(self.others.iter().map(|node| node.sip));
+        Ok(agent)
+    }
+
+    /// The sum over all nodes.
+    fn metric(&self, name: &str) -> Result<Option<f64>> {
+        [&self.addresses].into_iter().chain(&self.others).map(|node| http::metric(node.http, name)).sum()
     }
 
     pub fn kill_and_restart(&mut self) -> Result<()> {
@@ -112,16 +136,17 @@ impl Server {
     }
 
     pub fn cpu(&self) -> Option<Duration> {
-        self.process.as_ref().and_then(Process::cpu).or_else(|| {
-            Duration::try_from_secs_f64(http::metric(self.addresses.http, "mcptt_process_cpu_seconds").ok()??).ok()
-        })
+        self.process
+            .as_ref()
+            .and_then(Process::cpu)
+            .or_else(|| Duration::try_from_secs_f64(self.metric("mcptt_process_cpu_seconds").ok()??).ok())
     }
 
     /// An affiliation takes effect a moment after its 200, and a regroup before then would rightly pass the user by.
     pub fn await_affiliations(&self, wanted: u32) -> Result<()> {
         let (mut most, mut since) = (0, Instant::now());
         loop {
-            let count = http::metric(self.addresses.http, "mcptt_affiliations")?.unwrap_or(0.0) as u32;
+            let count = self.metric("mcptt_affiliations")?.unwrap_or(0.0) as u32;
             if count >= wanted {
                 return Ok(());
             } else if count > most {

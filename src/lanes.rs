@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 /// The first two go strictly first. The rest take turns.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub enum Lane {
     /// Authorised emergencies, perils and alerts.
     Emergency,

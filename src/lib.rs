@@ -19,6 +19,8 @@ mod lanes;
 mod lapsing;
 mod mcptt;
 mod media;
+mod partition;
+mod sharing;
 mod sip;
 mod source;
 mod store;

@@ -51,7 +51,16 @@ impl Time {
 
 impl serde::Serialize for Time {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&self.to_rfc3339())
+        match serializer.is_human_readable() {
+            true => serializer.serialize_str(&self.to_rfc3339()),
+            false => serializer.serialize_u64(self.as_micros()),
+        }
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Time {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        u64::deserialize(deserializer).map(Self::from_micros)
     }
 }
 

@@ -77,8 +77,7 @@ impl Rig {
         );
         let config = mcpttd::unstable::config(settings, &[("users.csv", &rows), ("groups.toml", groups)]).unwrap();
         let (local, now) = ([127, 0, 0, 1].into(), Time::from_millis(1_800_000_000_000));
-        let flow =
-            Flow { transport: Transport::Udp, listener: 0, local, remote: (local, 6000).into(), connection: None };
+        let flow = Flow::new(Transport::Udp, 0, local, (local, 6000).into());
         let mut rig = Self {
             server: Simulation::new(config, 1, now),
             flow,

@@ -30,7 +30,7 @@ fn frames(stream: &[u8], piece: usize) -> Vec<Frame> {
 }
 
 fn read(message: &Message) {
-    black_box((message.start_line(), message.branch(), message.owning_shard(), message.number(Name::Expires)));
+    black_box((message.start_line(), message.branch(), message.owning_token(), message.number(Name::Expires)));
     black_box((message.via(), Uri::parse(message.request_uri()), message.tag(Name::From), message.tag(Name::To)));
     for value in ADDRESSES.into_iter().chain([Name::Via, Name::CallId]).flat_map(|name| message.headers(name)) {
         assert!(!value.contains(['\r', '\n']), "a copy of {value:?} would start a field of its own");

@@ -96,7 +96,7 @@ impl Rig {
         let sip = server.sip_addresses()[0];
         let mut agent = Agent::new(link::open(Transport::Udp, sip)?, sip);
         register(&mut agent, POPULATION.users(), 3600)?;
-        Server::attach(Addresses { sip, http: server.http_address() })?.await_affiliations(POPULATION.users())?;
+        Server::attach(&[Addresses { sip, http: server.http_address() }])?.await_affiliations(POPULATION.users())?;
         Ok(Self { _server: server, _folder: folder, agent, notices, asked: 0, answers: Answers::default() })
     }
 

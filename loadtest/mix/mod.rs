@@ -24,7 +24,7 @@ use crate::findings::Step;
 use crate::report::UNOPTIMISED;
 use crate::server::{Addresses, Server};
 use crate::work::registration::register;
-use crate::{cpu, link, print};
+use crate::{cpu, print};
 
 /// A server on which the whole population is registered and affiliated.
 pub struct Stage {
@@ -37,8 +37,8 @@ pub struct Stage {
 
 impl Stage {
     pub fn new(mix: &Mix, mut server: Server) -> Result<Self> {
-        let (crowd, sip) = (Crowd::new(&mix.parts), server.addresses.sip);
-        let mut agent = Agent::new(link::open(mix.transport, sip)?, sip);
+        let crowd = Crowd::new(&mix.parts);
+        let mut agent = server.agent(mix.transport)?;
         let populated = match mix.is_cold_start {
             true => cold_start::play(&mut server, &mut agent, crowd.users()),
             false => {
@@ -59,15 +59,15 @@ impl Stage {
     }
 }
 
-pub fn run(mix: &Mix, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
+pub fn run(mix: &Mix, running: &[Addresses], steps: &mut Vec<Step>) -> Result<()> {
     let crowd = Crowd::new(&mix.parts);
     let [users, groups] = [crowd.users(), crowd.groups()].map(|count| HumanCount(count.into()));
     print(format_args!("{users} users in {groups} groups, over {}\n", mix.transport.name()))?;
     // A generator that has to share the server's cores cannot overload it.
-    let cores = cpu::cores().ok().filter(|_| mix.overload.is_some() && running.is_none());
+    let cores = cpu::cores().ok().filter(|_| mix.overload.is_some() && running.is_empty());
     let core =
         if let Some([.., own, server]) = cores.as_deref() { Some(cpu::pin(*own).map(|()| *server)?) } else { None };
-    let mut stage = Stage::new(mix, running.map_or_else(|| Server::start(&mix.setup(), core), Server::attach)?)?;
+    let mut stage = Stage::new(mix, Server::attach_or(running, || Server::start(&mix.setup(), core))?)?;
     let played = play(mix, &mut stage);
     *steps = stage.steps;
     played

@@ -58,7 +58,7 @@ fn slowest(outcome: &Outcome, percentile: f64) -> Option<(Kind, f64)> {
 }
 
 impl Search {
-    pub fn run(&self, mix: &Mix, running: Option<Addresses>, findings: &mut Findings) -> Result<()> {
+    pub fn run(&self, mix: &Mix, running: &[Addresses], findings: &mut Findings) -> Result<()> {
         let rates = mix.rates;
         ensure!(
             rates.total() > 0.0 && !rates.duration.is_zero(),
@@ -66,7 +66,7 @@ impl Search {
         );
         let is_steady = rates.incident_at.is_none() && mix.overload.is_none() && !mix.is_cold_start;
         ensure!(is_steady, "a search needs a mix without `incident_at`, `overload` or `cold_start`");
-        let mut stage = Stage::new(mix, running.map_or_else(|| Server::start(&mix.setup(), None), Server::attach)?)?;
+        let mut stage = Stage::new(mix, Server::attach_or(running, || Server::start(&mix.setup(), None))?)?;
         let goal = Goal { percentile: self.percentile, milliseconds: self.goal.as_micros() as f64 / 1e3 };
         let mut bracket = Bracket::default();
         let searched = self.try_rates(&mut stage, rates, goal, &mut bracket);

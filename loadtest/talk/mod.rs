@@ -61,8 +61,8 @@ impl Session {
     }
 }
 
-pub fn run(talk: &Talk, running: Option<Addresses>, steps: &mut Vec<Step>) -> Result<()> {
-    let mut server = running.map_or_else(|| Server::start(&talk.setup(), None), Server::attach)?;
+pub fn run(talk: &Talk, running: &[Addresses], steps: &mut Vec<Step>) -> Result<()> {
+    let mut server = Server::attach_or(running, || Server::start(&talk.setup(), None))?;
     let played = Session::open(talk, &server).and_then(|mut session| {
         let report = session.talk(&server)?;
         steps.push(report.step());

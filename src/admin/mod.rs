@@ -40,9 +40,10 @@ async fn metrics(State(health): State<Health>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], health.metrics())
 }
 
-/// The listener is served only once the shards are, so only a drain makes the server unready.
+/// The listener is served only once the shards are, so only a drain or its cluster makes the server unready.
 async fn readyz(State(health): State<Health>) -> impl IntoResponse {
     match health.drain().deadline() {
+        None if health.is_adrift() => (StatusCode::SERVICE_UNAVAILABLE, "not in the cluster\n"),
         None => (StatusCode::OK, "ready\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
     }

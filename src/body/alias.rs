@@ -11,7 +11,7 @@ use crate::sip::Body;
 
 pub const NAMESPACE: &str = "urn:3gpp:ns:mcpttPresInfoFA:1.0";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum AliasStatus {
     Activating,
     Activated,
@@ -25,7 +25,7 @@ impl AliasStatus {
 }
 
 /// Names an alias in a user's document, and a user in that of an alias.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Activation {
     pub alias: Option<Identity>,
     pub user: Option<Identity>,
@@ -33,7 +33,7 @@ pub struct Activation {
     pub expires: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct AliasDocument {
     pub entity: Identity,
     /// The ID of a tuple is that of a client in a user's document, and that of a user in the document of an alias.

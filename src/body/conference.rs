@@ -10,17 +10,18 @@ pub const MEDIA_TYPE: &str = "application/conference-info+xml";
 const ROOT: (&str, &str) = ("conference-info", "urn:ietf:params:xml:ns:conference-info");
 
 /// Users, each with whether it is connected. They are written once, however many subscribers are told.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Roster {
     pub users: Vec<(Identity, bool)>,
     written: Vec<u8>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct ConferenceInfo {
     pub group: Identity,
     pub version: u32,
     pub is_partial: bool,
+    #[serde(with = "crate::sharing")]
     pub roster: Arc<Roster>,
 }
 

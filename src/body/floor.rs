@@ -8,7 +8,7 @@ pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-floor-request+xml";
 const ROOT: (&str, &str) = ("mcptt-floor-request", "urn:3gpp:ns:mcpttFloorRequest:1.0");
 
 /// The numbers are coded as in TS 24.380 8.2.3.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Talker {
     pub user: Identity,
     /// It talks on the second floor, beside another.

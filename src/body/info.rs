@@ -107,10 +107,11 @@ macro_rules! parameters {
         any_ext { $($ext:ident: $ext_type:ty = $ext_form:ident $ext_name:literal,)* }
     ) => {
         /// The parameters that procedures act on, and the rest as they came, so that a copy loses nothing.
-        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[serde(default)]
         pub struct Info {
-            $(pub $main: Option<$main_type>,)*
-            $(pub $ext: Option<$ext_type>,)*
+            $(#[serde(skip_serializing_if = "Option::is_none")] pub $main: Option<$main_type>,)*
+            $(#[serde(skip_serializing_if = "Option::is_none")] pub $ext: Option<$ext_type>,)*
             pub non_acknowledged: Vec<Identity>,
             /// The token itself is a secret, so it is never kept where it could be copied on or logged.
             pub has_access_token: bool,

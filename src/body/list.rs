@@ -14,7 +14,7 @@ const ROOT: (&str, &str) = ("resource-lists", "urn:ietf:params:xml:ns:resource-l
 const MAX_USERS: usize = 200_000;
 
 /// Neither list has repeats.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ResourceList {
     pub users: Arc<[Identity]>,
     /// Those whose entry has `method=BYE` (17.4.5.1.1).

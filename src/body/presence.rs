@@ -10,7 +10,7 @@ pub const MEDIA_TYPE: &str = "application/pidf+xml";
 pub(super) const ROOT: (&str, &str) = ("presence", "urn:ietf:params:xml:ns:pidf");
 const EXTENSION: (&str, &str) = ("xmlns:mcpttPI10", "urn:3gpp:ns:mcpttPresInfo:1.0");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum AffiliationStatus {
     Affiliating,
     Affiliated,
@@ -32,7 +32,7 @@ impl AffiliationStatus {
 }
 
 /// Names a group in a user's document, and a client in a group's.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Affiliation {
     pub group: Option<Identity>,
     pub client: Option<ClientId>,
@@ -41,14 +41,14 @@ pub struct Affiliation {
 }
 
 /// Its ID is that of a client in a user's document, and that of a user in a group's.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tuple {
     pub id: Arc<str>,
     pub affiliations: Vec<Affiliation>,
 }
 
 /// What a group's dynamic data holds beside its members.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct GroupState {
     /// `emergency` or `in-peril`, and the user who brought it about.
     pub status: Option<(String, Option<Identity>)>,
@@ -56,7 +56,7 @@ pub struct GroupState {
     pub has_call: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Presence {
     pub entity: Identity,
     pub tuples: Vec<Tuple>,

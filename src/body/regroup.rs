@@ -13,13 +13,13 @@ pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-regroup+xml";
 const ROOT: (&str, &str) = ("mcpttregroup", "urn:3gpp:ns:preconfiguredRegroup:1.0");
 pub const MAX_GROUPS: usize = 1000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Action {
     Create,
     Remove,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct RegroupBody {
     pub action: Action,
     pub id: Identity,

@@ -16,7 +16,7 @@ pub enum AnswerMode {
     Manual,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ServiceSettings {
     pub answer_mode: Option<AnswerMode>,
     pub profile_index: Option<u32>,

@@ -37,7 +37,7 @@ impl BodyError {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Element {
     /// Empty for no namespace, and for that of the root.
     pub namespace: String,
@@ -50,7 +50,7 @@ pub struct Element {
 }
 
 /// Where an element starts in its document, which is no part of what it says.
-#[derive(Clone, Copy, Debug, Default, Eq)]
+#[derive(Clone, Copy, Debug, Default, Eq, serde::Serialize, serde::Deserialize)]
 struct Offset(usize);
 
 impl PartialEq for Offset {

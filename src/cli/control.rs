@@ -49,6 +49,15 @@ const REGROUPS: Columns =
 const EMERGENCIES: Columns =
     &[("GROUP", "/id"), ("PRIORITY", "/priority"), ("BY", "/by"), ("CALL", "/has_call"), ("ALERTS", "/alerts")];
 const PARTNERS: Columns = &[("DOMAIN", "/domain"), ("ADDRESSES", "/addresses")];
+const NODES: Columns = &[
+    ("NODE", "/name"),
+    ("VERSION", "/version"),
+    ("PARTITIONS", "/partitions"),
+    ("LEAVING", "/leaving"),
+    ("DRAINING", "/draining"),
+    ("LINK", "/address"),
+    ("SIP", "/sip"),
+];
 const SHARDS: Columns = &[
     ("SHARD", "/shard"),
     ("ACTORS", "/actors"),
@@ -80,6 +89,8 @@ pub enum Control {
     Emergencies(Common),
     /// List the partners, and whether their addresses answer
     Partners(Common),
+    /// List the nodes of the cluster, and their partitions
+    Nodes(Common),
     /// Have the server read its settings, directory, certificates and keys again, all or nothing
     Reload(Common),
     /// Go unready, refuse new calls but for emergencies, and end the other calls at a deadline
@@ -87,7 +98,7 @@ pub enum Control {
         /// How long calls may go on, such as 5m [default: `drain_time` of the settings]
         #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
         deadline: Option<Duration>,
-        /// Return only when no call is left
+        /// Return only when no call is left, and in a cluster no partition
         #[arg(long)]
         wait: bool,
         /// Take new calls again
@@ -173,6 +184,7 @@ impl Control {
             Self::Status(common) => common.open(Terminal::status),
             Self::Emergencies(common) => common.open(|it| it.list("emergencies", Range::default())),
             Self::Partners(common) => common.open(|it| it.list("partners", Range::default())),
+            Self::Nodes(common) => common.open(Terminal::nodes),
             Self::Reload(common) => common.open(Terminal::reload),
             Self::Drain { undo: true, common, .. } => {
                 common.open(|it| it.tell(&it.client.ask(Method::DELETE, "/drain", None)?, "New calls are taken"))
@@ -241,10 +253,23 @@ impl Terminal {
         if self.is_json {
             return self.show(&status);
         }
-        let shards = status["shards"].take();
+        let (shards, nodes) = (status["shards"].take(), status.pointer_mut("/cluster/nodes").map(Value::take));
         self.show(&status)?;
-        writeln!(self.out)?;
-        Ok(Table::new(SHARDS).write(shards.as_array().map_or(&[], Vec::as_slice), &mut self.out)?)
+        for (columns, rows) in nodes.map(|nodes| (NODES, nodes)).into_iter().chain([(SHARDS, shards)]) {
+            writeln!(self.out)?;
+            self.tabulate(columns, &rows)?;
+        }
+        Ok(())
+    }
+
+    fn nodes(&mut self) -> anyhow::Result<()> {
+        let cluster = self.client.get("/status")?["cluster"].take();
+        anyhow::ensure!(!cluster.is_null(), "the server is in no cluster; its settings have no [cluster]");
+        if self.is_json { self.show(&cluster) } else { self.tabulate(NODES, &cluster["nodes"]) }
+    }
+
+    fn tabulate(&mut self, columns: Columns, rows: &Value) -> anyhow::Result<()> {
+        Ok(Table::new(columns).write(rows.as_array().map_or(&[], Vec::as_slice), &mut self.out)?)
     }
 
     fn reload(&mut self) -> anyhow::Result<()> {
@@ -258,7 +283,7 @@ impl Terminal {
     fn drain(&mut self, deadline: Option<Duration>, waits: bool) -> anyhow::Result<()> {
         let deadline = deadline.map(|span| humantime::format_duration(span).to_string());
         let mut drain = self.client.ask(Method::PUT, "/drain", Some(json!({ "deadline": deadline })))?;
-        while waits && drain["calls"] != 0 {
+        while waits && ["calls", "legs", "partitions"].iter().any(|left| drain[left].as_u64() > Some(0)) {
             std::thread::sleep(POLL);
             drain = self.client.get("/drain")?;
             anyhow::ensure!(drain["draining"] == true, "the drain has been undone");

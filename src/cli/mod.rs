@@ -1,5 +1,6 @@
 //! The `mcpttd` command.
 
+mod archive;
 mod control;
 mod entries;
 mod init;
@@ -53,6 +54,10 @@ enum Command {
     /// Watch the SIP messages of one user, group or Call-ID, as a ladder or as a capture file
     #[command(after_help = "Credentials are masked. Example: mcpttd trace --user alice")]
     Trace(trace::Trace),
+    /// Write all lasting state to a file, as a backup. An embedded store needs its server stopped
+    Export(archive::Archive),
+    /// Read such a file into an empty store of either kind, while no server runs on it
+    Import(archive::Archive),
     /// Print the script that lets a shell complete these commands
     #[command(after_help = "Example: mcpttd completions bash > ~/.local/share/bash-completion/completions/mcpttd")]
     Completions { shell: clap_complete::Shell },
@@ -65,6 +70,8 @@ pub fn main() -> ExitCode {
         Command::Check { config } => check(config.as_deref()),
         Command::Control(control) => control.run(),
         Command::Trace(trace) => trace.run(),
+        Command::Export(archive) => archive.export(),
+        Command::Import(archive) => archive.import(),
         Command::Completions { shell } => completions(shell),
     })
 }
@@ -130,7 +137,11 @@ fn run(path: Option<&Path>, data_dir: Option<PathBuf>) -> anyhow::Result<()> {
     config.data_dir = data_dir.or(config.data_dir);
     let sample_token = path.is_none().then(ApiToken::random).transpose()?;
     config.api_token = config.api_token.or(sample_token.clone());
-    let data = config.data_dir.as_ref().map_or("none".into(), |folder| folder.display().to_string());
+    let data = config
+        .data_dir
+        .as_ref()
+        .filter(|_| config.cluster.is_none())
+        .map_or("none".into(), |folder| folder.display().to_string());
     let (summary, shards) = (summary(&config), config.shards);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use super::access::{Algorithms, Authorisation, CertificateName, TlsTable};
+use super::cluster::ClusterTable;
 use super::http::Http;
 use super::media::Media;
 use super::values::{Domain, Listeners, Network, NextHop, NextHops, ResourcePriority, Shards, Span, positive};
@@ -70,7 +70,7 @@ table!(Settings {
     media: Media = Media::default(),
     limits: Limits = Limits::default(),
     partner: Vec<Spanned<PartnerTable>> = Vec::new(),
-    cluster: Option<Spanned<IgnoredAny>> = None,
+    cluster: Option<Spanned<ClusterTable>> = None,
 });
 
 table!(IdentitiesTable {
@@ -195,7 +195,7 @@ impl Settings {
     /// What no single value shows. The error is an offset into the file, and a cause.
     pub fn check(&self) -> Result<(), (usize, String)> {
         if let Some(cluster) = &self.cluster {
-            return Err((cluster.span().start, "this release runs as one node; remove [cluster]".into()));
+            cluster.get_ref().check(self).map_err(|cause| (cluster.span().start, cause.into()))?;
         }
         self.check_access().map_err(|(offset, cause)| (offset, cause.into()))?;
         let priorities = self.resource_priorities();

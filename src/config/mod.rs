@@ -1,6 +1,7 @@
 //! Settings, checked and joined with the directory that they name.
 
 mod access;
+mod cluster;
 mod file;
 mod http;
 mod media;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::RwLock;
 use std::time::Duration;
 
+pub(crate) use cluster::ClusterConfig;
 pub use file::Limits;
 use file::{IdentitiesTable, PartnerTable, Settings};
 pub(crate) use http::{ApiToken, Http};
@@ -73,6 +75,7 @@ pub struct Config {
     pub(crate) api_token: Option<ApiToken>,
     /// Only a settings file has a folder for it to be relative to.
     pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) records: Option<PathBuf>,
     pub(crate) drain_time: Duration,
     pub(crate) origin: Origin,
@@ -151,6 +154,7 @@ impl Config {
         let service = Service { domain: domain.clone(), identities, trusted, access, partners, directory, policy };
         let (streams, http, data_dir) = (limits.streams(tls), settings.http.listen.0, Some(settings.data_dir.clone()));
         let api_token = settings.http.load_token(source).map_err(one)?;
+        let cluster = settings.cluster.as_ref().map(|table| table.get_ref().load(&settings, folder));
         let records = settings.records.as_ref().map(|file| folder.join(file));
         let (drain_time, origin, is_from_file) = (settings.drain_time.0, Origin::of(source), false);
         Ok(Self {
@@ -166,6 +170,7 @@ impl Config {
             origin,
             is_from_file,
             data_dir,
+            cluster: cluster.transpose().map_err(one)?,
             warnings,
             renewals,
             far_end: None,
@@ -185,6 +190,7 @@ fn policy(settings: &Settings, directory: &Directory, shards: usize) -> Policy {
         max_devices: users.max_devices.get().into(),
         media: media::policy(settings, shards),
         keeps_records: settings.records.is_some(),
+        is_clustered: settings.cluster.is_some(),
         regroup_timeout: regroup.timeout.0,
         max_listed_users: regroup.max_listed_users,
         calls: CallPolicy {

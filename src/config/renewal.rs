@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 use ureq::http::Uri;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::tls::{Certificate, ClientCert, RootCerts, TlsConfig};
 
 use crate::mcptt::token::{KeySet, Keyring};
 use crate::source::{Problem, Source};
@@ -108,13 +108,17 @@ impl KeySource {
     }
 }
 
-/// It goes where the settings say and nowhere else: by no proxy of the environment, and after no redirection.
-fn fetch(url: &Uri, authorities: Option<&[CertificateDer<'static>]>) -> Result<Vec<u8>, ureq::Error> {
+/// With no `authorities`, the server is checked against those of the system.
+pub(super) fn client_tls(authorities: Option<&[CertificateDer<'static>]>, own: Option<ClientCert>) -> TlsConfig {
     let authorities = authorities.map_or_else(transport::system_authorities, <[_]>::to_vec);
     let roots: Vec<_> = authorities.iter().map(|each| Certificate::from_der(each).to_owned()).collect();
-    let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots));
-    let tls = tls.unversioned_rustls_crypto_provider(transport::provider()).build();
-    let agent = ureq::Agent::config_builder().tls_config(tls).proxy(None).max_redirects(0);
+    let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots)).client_cert(own);
+    tls.unversioned_rustls_crypto_provider(transport::provider()).build()
+}
+
+/// It goes where the settings say and nowhere else: by no proxy of the environment, and after no redirection.
+fn fetch(url: &Uri, authorities: Option<&[CertificateDer<'static>]>) -> Result<Vec<u8>, ureq::Error> {
+    let agent = ureq::Agent::config_builder().tls_config(client_tls(authorities, None)).proxy(None).max_redirects(0);
     let mut response = agent.timeout_global(Some(FETCH_TIMEOUT)).build().new_agent().get(url).call()?;
     if !response.status().is_success() {
         return Err(ureq::Error::StatusCode(response.status().as_u16()));

@@ -17,6 +17,7 @@ pub enum Subject {
     Group,
 }
 
+#[derive(Clone)]
 pub enum Wish {
     Create(Keys),
     /// Creates it too.

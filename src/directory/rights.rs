@@ -97,7 +97,7 @@ impl<'de> serde::Deserialize<'de> for Right {
 }
 
 /// A set of rights. What is not in it is denied.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Rights(u128);
 
 impl Rights {

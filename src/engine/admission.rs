@@ -1,11 +1,12 @@
 //! New requests: whether they are taken, and in which lane.
 
 use super::Shard;
+use super::cluster::Letter;
 use super::load::Charge;
-use super::work::{Job, Mail, Place};
+use super::work::Place;
 use crate::lanes::Lane;
 use crate::mcptt::intake::{self, Admitted};
-use crate::mcptt::{Answer, Function, Input, Link, Peer, Responder, render};
+use crate::mcptt::{Answer, Function, Input, Link, Peer, Registration, Responder, render};
 use crate::sip::{Incoming, Method, Refresher};
 use crate::time::Time;
 
@@ -30,14 +31,25 @@ impl Called {
 impl Shard {
     pub(super) fn admit(&mut self, incoming: &Incoming) {
         let is_options = incoming.message.method() == Some(Method::Options);
-        if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
+        if self.is_closed() {
+            return self.send_elsewhere(incoming);
+        } else if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
             let is_known = intake::is_known(&self.service, &self.shared.authenticator, incoming, self.endpoint.now());
             return self.turn_away(incoming, is_known);
         }
-        let admitted = match intake::admit(&self.service, &self.shared.authenticator, incoming, self.endpoint.now()) {
+        let note = &mut |registration: &Registration| {
+            self.branch.iter_mut().for_each(|branch| branch.broadcast(&Letter::Registered(registration.clone().into())))
+        };
+        let admitted = match intake::admit(
+            &self.service,
+            &self.shared.authenticator,
+            incoming,
+            self.endpoint.now(),
+            note,
+        ) {
             Ok(admitted) => admitted,
             // A probe must find us unready.
-            Err(answer) if answer.is_success() && is_options && self.is_draining() => {
+            Err(answer) if answer.is_success() && is_options && (self.is_draining() || self.shared.is_adrift()) => {
                 return self.send_elsewhere(incoming);
             }
             Err(answer) => {
@@ -69,14 +81,19 @@ impl Shard {
         self.begin(incoming, admitted, Lane::New, charge);
     }
 
-    fn is_too_much(&self, is_fan_out: bool) -> bool {
+    pub(super) fn is_too_much(&self, is_fan_out: bool) -> bool {
         self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits)
+            || self.branch.as_ref().is_some_and(|branch| branch.held >= self.shared.limits.backlog)
+    }
+
+    pub(super) fn congestion(&mut self) -> Answer {
+        self.meters.turned_away.increment(1);
+        Answer::congested("the server is congested", 1 + self.endpoint.random_below(RETRY_SPREAD))
     }
 
     fn turn_away(&mut self, incoming: &Incoming, is_sender_known: bool) {
-        self.meters.turned_away.increment(1);
-        let seconds = 1 + self.endpoint.random_below(RETRY_SPREAD);
-        let reply = self.reply(Answer::congested("the server is congested", seconds));
+        let refusal = self.congestion();
+        let reply = self.reply(refusal);
         // The transaction is kept only where a repeat might be taken. A stranger's would fill the table, and have the
         // refusal of an INVITE sent again and again to an address that may be forged.
         match is_sender_known {
@@ -89,6 +106,9 @@ impl Shard {
         let link = Link { id: incoming.local_tag(), peer: Peer::Sip };
         let opened = match admitted {
             Admitted::Request(request) => {
+                self.branch
+                    .iter_mut()
+                    .for_each(|branch| _ = branch.asked.insert(incoming.id, request.actor().id().partition()));
                 Ok((request.actor(), Input::Request(Box::new(request), Box::new(Responder::Sip(incoming.id)))))
             }
             Admitted::Watch(watch) => self
@@ -106,9 +126,7 @@ impl Shard {
         match opened {
             Ok((actor, input)) => {
                 self.shared.load.charge(charge);
-                let (shard, place) =
-                    (actor.id().shard(self.mail.len()), Place { lane, since: self.endpoint.now(), charge });
-                self.post(shard, Mail::Job(Job::One(actor, input), place));
+                self.dispatch_at(actor, input, Place { lane, since: self.endpoint.now(), charge });
             }
             Err(reply) => self.endpoint.refuse(incoming.id, &reply),
         }

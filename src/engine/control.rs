@@ -18,6 +18,8 @@ use crate::time::Time;
 
 /// Inputs of the operator that are in the queues at once.
 const BATCH: usize = 1024;
+/// In a cluster, where the link to an actor may be cut. A regroup waits up to 30 s for a partner.
+const REMOTE_PATIENCE: Duration = Duration::from_secs(40);
 
 #[derive(Serialize)]
 pub struct ShardLoad {
@@ -75,25 +77,32 @@ impl Health {
     }
 
     async fn deliver(&self, actors: Vec<ActorKey>, mut input: impl FnMut(&Operator) -> Input) -> Vec<Report> {
-        let (sender, mut receiver) = mpsc::unbounded_channel();
-        let operator = Operator(Arc::new(move |report| drop(sender.send(report))));
         let place = Place::new(Lane::New.next(actors.len()), self.now());
-        let mut batches: Vec<_> = self.inboxes.iter().map(|_| Vec::new()).collect();
-        for actor in actors {
-            batches[actor.id().shard(self.inboxes.len())].push(Mail::Job(Job::One(actor, input(&operator)), place));
-        }
-        drop(operator);
-        for (inbox, batch) in self.inboxes.iter().zip(batches).filter(|(_, batch)| !batch.is_empty()) {
-            // A shard is gone only when the server stops.
-            let _ = inbox.parcels.send(Parcel::Mail(batch));
-        }
-        let mut reports = Vec::new();
-        while receiver.recv_many(&mut reports, BATCH).await > 0 {}
-        reports
+        let post = |operator: Operator| {
+            let mut batches: Vec<_> = self.inboxes.iter().map(|_| Vec::new()).collect();
+            for actor in actors {
+                batches[actor.id().shard(self.inboxes.len())].push(Mail::Job(Job::One(actor, input(&operator)), place));
+            }
+            let posted = self.inboxes.iter().zip(batches).filter(|(_, batch)| !batch.is_empty());
+            posted.for_each(|(inbox, batch)| _ = inbox.post(batch));
+        };
+        Self::collect(self.shared.cluster.as_ref().map(|_| REMOTE_PATIENCE), post).await.0
+    }
+
+    /// All that is reported to an operator until its last copy is dropped, and whether that was within `patience`.
+    pub(super) async fn collect(patience: Option<Duration>, begin: impl FnOnce(Operator)) -> (Vec<Report>, bool) {
+        let ((sender, mut receiver), mut reports) = (mpsc::unbounded_channel(), Vec::new());
+        begin(Operator(Arc::new(move |report| drop(sender.send(report)))));
+        let gather = async { while receiver.recv_many(&mut reports, BATCH).await > 0 {} };
+        let is_whole = tokio::time::timeout(patience.unwrap_or(Duration::MAX), gather).await.is_ok();
+        (reports, is_whole)
     }
 
     /// Runs `look` on the thread of each shard, between two of its turns.
-    pub(super) async fn visit<T: Send + 'static>(&self, look: fn(&mut Shard) -> T) -> Vec<T> {
+    pub(super) async fn visit<T: Send + 'static>(
+        &self,
+        look: impl Fn(&mut Shard) -> T + Copy + Send + 'static,
+    ) -> Vec<T> {
         let ask = |inbox: &super::pump::Inbox| {
             let (sender, receiver) = oneshot::channel();
             let _ = inbox.parcels.send(Parcel::Visit(Box::new(move |shard| drop(sender.send(look(shard))))));

@@ -55,6 +55,8 @@ impl Shard {
         let edition = self.shared.service.edition.load(SeqCst);
         if std::mem::replace(&mut self.edition, edition) != edition {
             self.service = self.shared.service.get();
+            self.branch.iter_mut().for_each(|branch| branch.setting.service = self.service.clone());
         }
+        self.follow_map();
     }
 }

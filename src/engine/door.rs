@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use bytes::Bytes;
 
 use super::Shard;
+use super::cluster::Letter;
 use super::work::{Job, Mail, Pending, Place};
 use crate::lanes::Lane;
 use crate::mcptt::{ActorKey, Answer, Cookie, Input, Signal, intake};
@@ -22,6 +23,7 @@ impl Shard {
     }
 
     pub(super) fn read(&mut self, bytes: Bytes, flow: Flow) {
+        let original = self.branch.is_some().then(|| bytes.clone());
         let message = match Message::parse(bytes) {
             Ok(message) => message,
             Err(error) => {
@@ -29,10 +31,13 @@ impl Shard {
                 return self.endpoint.reject(&error, flow);
             }
         };
+        if let Some((bytes, node)) = original.and_then(|bytes| Some((bytes, self.reader_of(&message, &flow)?))) {
+            return self.send_letter(node, &Letter::Received(bytes, flow));
+        }
         // A core sends everything from one address, so the socket that a message came by says nothing of its owner.
         let shards = self.mail.len();
         let by_call = || foldhash::fast::FixedState::default().hash_one(message.call_id()) as usize % shards;
-        let own = || message.owning_shard().map(usize::from).filter(|&shard| shard < shards);
+        let own = || message.owning_token().map(|token| usize::from(token.shard())).filter(|&shard| shard < shards);
         let owner = if shards == 1 { 0 } else { own().unwrap_or_else(by_call) };
         if owner == usize::from(self.index) {
             self.take(message, flow);
@@ -64,7 +69,7 @@ impl Shard {
                     let entry = self.actors.slot(slot);
                     (entry.timer, entry.deadline) = (None, None);
                     let key = entry.key.clone();
-                    self.dispatch_in(Lane::Begun, key, Input::Alarm);
+                    self.enqueue(key, Input::Alarm, None, Place::new(Lane::Begun, self.endpoint.now()));
                 }
             }
         }

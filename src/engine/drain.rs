@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
+use super::cluster::Branch;
 use super::roster::{Roll, Roster};
 use super::{Health, Shard};
 use crate::mcptt::intake::Admitted;
@@ -64,6 +65,17 @@ impl Shard {
         self.shared.drain.deadline().is_some()
     }
 
+    /// Whether the node takes no request at all: it is about to stop, or has yet to join its cluster again.
+    pub(super) fn is_closed(&self) -> bool {
+        self.branch.as_ref().is_some_and(|branch| branch.view.me == 0 || branch.cluster.is_closing.load(Relaxed))
+    }
+
+    fn is_busy(&self) -> bool {
+        let is_owing =
+            |branch: &Branch| branch.len() + self.endpoint.unanswered() + branch.cluster.carrier.backlog() > 0;
+        self.has_work() || self.endpoint.tables().queued > 0 || self.branch.as_deref().is_some_and(is_owing)
+    }
+
     /// To join a call that is going on, or to call a group that is in an emergency, is still allowed.
     pub(super) fn is_new_call(&self, admitted: &Admitted) -> bool {
         let Admitted::Invite(invite) = admitted else { return false };
@@ -106,23 +118,39 @@ impl Health {
         let (drain, end) = (self.drain(), self.now() + self.provisioning.terms().drain_time);
         drain.set(Some(drain.deadline().map_or(end, |earlier| earlier.min(end))));
         drain.is_for_good.store(true, Relaxed);
-        if self.roster().count_in_calls() == 0 {
+        if self.roster().count_in_calls() == 0 && self.shared.cluster.is_none() {
             return;
         }
         tracing::info!(calls = self.roster().count_in_calls(), until = end.to_rfc3339(), "draining before the stop");
-        while self.roster().count_in_calls() > 0 && self.now() < end {
+        while self.roster().count_in_calls() + self.legs_left().await > 0 && self.now() < end {
             sleep(POLL).await;
         }
+        let _ = timeout(FAREWELL, self.operate(self.roster().in_calls(), Operation::EndCall)).await;
+        self.vacate().await;
         let farewell = async {
-            self.operate(self.roster().in_calls(), Operation::EndCall).await;
             // Work passes from shard to shard, so one quiet moment proves nothing.
             let mut quiet_rounds = 0;
             while quiet_rounds < 2 {
                 sleep(POLL).await;
-                let is_busy = self.visit(|shard| shard.has_work() || shard.endpoint.tables().queued > 0).await;
+                let is_busy = self.visit(|shard| shard.is_busy()).await;
                 quiet_rounds = if is_busy.contains(&true) { 0 } else { quiet_rounds + 1 };
             }
         };
         let _ = timeout(FAREWELL, farewell).await;
+    }
+
+    /// In a cluster, waits for as long as partitions are leaving. Then the dialogs end that are left.
+    async fn vacate(&self) {
+        let (mut left, mut since) = (self.partitions_left(), self.now());
+        while left > 0 && self.now() < since + FAREWELL {
+            sleep(POLL).await;
+            if std::mem::replace(&mut left, self.partitions_left()) != left {
+                since = self.now();
+            }
+        }
+        if let Some(cluster) = &self.shared.cluster {
+            cluster.is_closing.store(true, Relaxed);
+            self.visit(Shard::end_dialogs).await;
+        }
     }
 }

@@ -24,7 +24,7 @@ struct Level {
 }
 
 /// The inputs that an admitted request will cause once it is begun.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub struct Charge {
     pub inputs: u32,
     pub is_fan_out: bool,

@@ -155,7 +155,7 @@ impl Meters {
             }
             Note::SetUp(kind, time) => self.set_up[kind as usize].record(time),
             Note::FanOut(size) => self.fan_out_size.record(size as f64),
-            Note::Abroad(_) => {}
+            Note::Abroad(_) | Note::Bound => {}
         }
     }
 

@@ -1,6 +1,7 @@
 //! Changes to the directory and the settings of a running server: one at a time, and each whole or not at all.
 
 use std::io;
+use std::sync::atomic::AtomicI64;
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use dashmap::DashMap;
 use serde::Serialize;
 use tokio::sync::Mutex;
 
+use super::cluster::Inquiry;
 use super::current::concerned;
 use super::roster::Roll;
 use super::saves::PATIENCE;
@@ -15,9 +17,10 @@ use super::{Health, Shard};
 use crate::config::{ApiToken, Config, Origin};
 use crate::directory::{Applied, Draft, Edit, Objection, Subject, Wish};
 use crate::identity::Identity;
-use crate::mcptt::System;
-use crate::mcptt::operator::Operation;
+use crate::mcptt::operator::{Operation, Report};
+use crate::mcptt::{ActorKey, System};
 use crate::source::Problem;
+use crate::store::etcd::EtcdStore;
 use crate::store::{Store, Table, damaged};
 
 /// The IDs that may have an edit. A reload forgets the deletions that no longer hide anything.
@@ -26,9 +29,12 @@ const STORE_POLL: Duration = Duration::from_millis(1);
 
 pub struct Provisioning {
     /// As they are stored. A reload lays them over the files again.
-    edits: DashMap<Identity, Box<[u8]>, foldhash::fast::RandomState>,
+    pub(super) edits: DashMap<Identity, Box<[u8]>, foldhash::fast::RandomState>,
     /// The sequence number of the last edit. Whoever holds it has the turn.
-    turn: Mutex<u64>,
+    pub(super) turn: Mutex<u64>,
+    /// In a cluster, with the revision of the last edit that has been read from it.
+    pub(super) etcd: Option<EtcdStore>,
+    pub(super) edition: AtomicI64,
     /// None if the settings are in no file.
     origin: Option<Origin>,
     terms: RwLock<Terms>,
@@ -65,7 +71,9 @@ impl Terms {
 
 impl Provisioning {
     /// Lays the stored edits over the directory of `config`.
-    pub fn open(store: &mut dyn Store, config: &Config) -> io::Result<Self> {
+    pub fn open(store: &mut dyn Store, etcd: Option<EtcdStore>, config: &Config) -> io::Result<Self> {
+        let edition =
+            etcd.as_ref().map(|etcd| etcd.read_edits(i64::MAX)).transpose()?.map_or(0, |(_, last)| last).into();
         let (edits, mut last) = (DashMap::default(), 0);
         store.scan(Table::Edits, &mut |key, bytes| {
             let unreadable = || damaged(format_args!("the record {:?} cannot be read", key.as_str()));
@@ -75,7 +83,8 @@ impl Provisioning {
             Ok(())
         })?;
         let origin = config.is_from_file.then(|| config.origin.clone());
-        let provisioning = Self { edits, turn: Mutex::new(last), origin, terms: Terms::of(config).into() };
+        let provisioning =
+            Self { edits, turn: Mutex::new(last), etcd, edition, origin, terms: Terms::of(config).into() };
         provisioning.lay_over(config, None).1.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(provisioning)
     }
@@ -106,16 +115,25 @@ impl Health {
     pub async fn edit(&self, subject: Subject, id: Identity, wish: Wish) -> Result<bool, Setback> {
         let health = self.clone();
         to_the_end(async move {
+            let is_regroup = !health.operate([ActorKey::Regroup(id.clone())], Operation::Summarise).await.is_empty();
             let mut sequence = health.provisioning.turn.lock().await;
-            *sequence += 1;
-            let (own, own_id, number) = (health.clone(), id.clone(), *sequence);
-            let (bytes, is_new) =
-                aside(move || own.draft(subject, &own_id, wish, number)).await?.map_err(Setback::Objection)?;
+            let (bytes, is_new) = loop {
+                health.read_edits_in_turn(&mut sequence).await?;
+                *sequence += 1;
+                let (own, own_id, wish, number) = (health.clone(), id.clone(), wish.clone(), *sequence);
+                let draft = aside(move || own.draft(subject, &own_id, is_regroup, wish, number)).await?;
+                let (bytes, is_new) = draft.map_err(Setback::Objection)?;
+                if health.store(&id, Some(&bytes)).await? {
+                    break (bytes, is_new);
+                }
+            };
             let edit = Edit::decode(&bytes).ok_or(Setback::Interrupted)?;
-            health.store(&id, Some(&bytes)).await?;
             health.provisioning.edits.insert(id, bytes.into());
             let service = health.service();
             let changes = aside(move || service.directory.apply([edit]).changes).await?;
+            // Another node may be waiting for us in its own turn.
+            let _turn = Some(sequence).filter(|_| health.provisioning.etcd.is_none());
+            health.inquire(Inquiry::ReadEdits).await;
             // A request that a shard let in under the old entry must reach its actor before the news does.
             health.visit(|_| ()).await;
             health.operate(concerned(changes), Operation::Reconsider).await;
@@ -124,12 +142,22 @@ impl Health {
         .await
     }
 
-    fn draft(&self, subject: Subject, id: &Identity, wish: Wish, sequence: u64) -> Result<(Vec<u8>, bool), Objection> {
+    fn draft(
+        &self,
+        subject: Subject,
+        id: &Identity,
+        is_regroup: bool,
+        wish: Wish,
+        sequence: u64,
+    ) -> Result<(Vec<u8>, bool), Objection> {
         let (service, edits) = (self.service(), &self.provisioning.edits);
         let is_partners = &|id: &Identity| service.system_of(id) != System::Home;
         let earlier = edits.get(id).and_then(|bytes| Edit::decode(&bytes));
         let draft = Draft { directory: &service.directory, is_partners, subject, id, earlier };
-        if !draft.exists() && self.roster().has(Roll::Regroups, id) && !matches!(wish, Wish::Patch(_) | Wish::Delete) {
+        if !draft.exists()
+            && (is_regroup || self.roster().has(Roll::Regroups, id))
+            && !matches!(wish, Wish::Patch(_) | Wish::Delete)
+        {
             return Err(Objection::Conflict(format!("{id} is a regroup")));
         } else if draft.earlier.is_none() && edits.len() >= MAX_EDITS {
             return Err(Objection::Conflict(format!("the API may change {MAX_EDITS} entries; put more into files")));
@@ -137,8 +165,12 @@ impl Health {
         Ok((draft.write(wish, sequence)?, !draft.exists()))
     }
 
-    /// A write that is given up may still be stored later, so what holds is written after it.
-    async fn store(&self, id: &Identity, value: Option<&[u8]>) -> Result<(), Setback> {
+    /// A write that is given up may still be stored later, so what holds is written after it. Returns false if
+    /// another node has come between.
+    async fn store(&self, id: &Identity, value: Option<&[u8]>) -> Result<bool, Setback> {
+        if let Some(etcd) = &self.provisioning.etcd {
+            return self.store_shared(etcd, id, value).await;
+        }
         let (journal, deadline) = (&self.shared.journal, self.now() + PATIENCE);
         let submit = |value| journal.submit(std::iter::once((Table::Edits.key(id), value)), None);
         let ticket = (!journal.is_down()).then(|| submit(value.map(Vec::from))).ok_or(Setback::Unstored)?;
@@ -150,13 +182,38 @@ impl Health {
             (self.now() >= deadline).then(|| journal.give_up(ticket));
             tokio::time::sleep(STORE_POLL).await;
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Reads the settings and all their files again. With `reverted`, the edit of that ID is forgotten as well.
     pub async fn reload(&self, reverted: Option<Identity>) -> Result<Reloaded, Setback> {
         let health = self.clone();
-        let outcome = to_the_end(async move { health.reload_in_turn(reverted).await }).await;
+        let reload = async move {
+            let mut sequence = health.provisioning.turn.lock().await;
+            while let Some(id) = &reverted {
+                health.read_edits_in_turn(&mut sequence).await?;
+                health.provisioning.is_edited(id).then_some(()).ok_or(Setback::Objection(Objection::Unknown))?;
+                if health.store(id, None).await? {
+                    break;
+                }
+            }
+            health.reload_in_turn(reverted).await
+        };
+        self.note_reload(to_the_end(reload).await)
+    }
+
+    /// As [`Self::reload`], after which the other nodes of a cluster do the same. What they fail in is a warning.
+    pub async fn reload_everywhere(&self, reverted: Option<Identity>) -> Result<Reloaded, Setback> {
+        let inquiry = if reverted.is_some() { Inquiry::ReadEdits } else { Inquiry::Reload };
+        let mut reloaded = self.reload(reverted).await?;
+        let (reports, is_whole) = self.inquire(inquiry).await;
+        let troubles =
+            reports.into_iter().filter_map(|it| if let Report::Trouble(cause) = it { Some(cause) } else { None });
+        reloaded.warnings.extend(troubles.chain((!is_whole).then(|| "not every node has answered".into())));
+        Ok(reloaded)
+    }
+
+    pub(super) fn note_reload(&self, outcome: Result<Reloaded, Setback>) -> Result<Reloaded, Setback> {
         match &outcome {
             Ok(Reloaded { users, groups, partners, changed, warnings }) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -176,19 +233,18 @@ impl Health {
         outcome
     }
 
-    async fn reload_in_turn(&self, reverted: Option<Identity>) -> Result<Reloaded, Setback> {
+    /// The edit of `reverted` must have been deleted from the store.
+    pub(super) async fn reload_in_turn(&self, reverted: Option<Identity>) -> Result<Reloaded, Setback> {
         let refusal = |cause: String| Setback::Objection(Objection::Conflict(cause));
-        let (provisioning, _turn) = (&self.provisioning, self.provisioning.turn.lock().await);
+        let provisioning = &self.provisioning;
         let no_file =
             || refusal("the server has no settings file to read again; start it with `serve --config`".into());
-        let origin = provisioning.origin.clone().ok_or_else(no_file)?;
-        if let Some(id) = &reverted {
-            provisioning.is_edited(id).then_some(()).ok_or(Setback::Objection(Objection::Unknown))?;
-            self.store(id, None).await?;
-        }
         let (health, old, except) = (self.clone(), self.service(), reverted.clone());
-        let outcome = aside(move || health.succeed(&origin, except.as_ref())).await;
-        let (reloaded, actors, spent) = match outcome.and_then(|outcome| outcome.map_err(refusal)) {
+        let outcome = match provisioning.origin.clone() {
+            Some(origin) => aside(move || health.succeed(&origin, except.as_ref())).await,
+            None => Err(no_file()),
+        };
+        let (reloaded, actors, mut spent) = match outcome.and_then(|outcome| outcome.map_err(refusal)) {
             Ok(done) => done,
             Err(setback) => {
                 let kept =
@@ -197,6 +253,8 @@ impl Health {
                 return Err(setback);
             }
         };
+        // The files of another node may still have what they hide.
+        spent.retain(|_| provisioning.etcd.is_none());
         spent.iter().chain(&reverted).for_each(|id| drop(provisioning.edits.remove(id)));
         (!spent.is_empty())
             .then(|| self.shared.journal.submit(spent.iter().map(|id| (Table::Edits.key(id), None)), None));
@@ -204,7 +262,7 @@ impl Health {
         self.visit(Shard::catch_up).await;
         // To free a large directory takes long, so it must not fall to the shard that is the last to let go.
         aside(move || drop(old)).await?;
-        self.operate(actors, Operation::Reconsider).await;
+        self.operate(self.own(actors), Operation::Reconsider).await;
         Ok(reloaded)
     }
 
@@ -226,7 +284,7 @@ impl Health {
     }
 }
 
-type Succession = (Reloaded, Vec<crate::mcptt::ActorKey>, Vec<Identity>);
+type Succession = (Reloaded, Vec<ActorKey>, Vec<Identity>);
 
 /// A change must not stop half way because whoever asked for it has hung up.
 async fn to_the_end<T: Send + 'static>(
@@ -235,6 +293,6 @@ async fn to_the_end<T: Send + 'static>(
     tokio::spawn(work).await.map_err(|_| Setback::Interrupted)?
 }
 
-async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Setback> {
+pub(super) async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Setback> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Setback::Interrupted)
 }

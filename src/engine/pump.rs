@@ -50,6 +50,18 @@ pub struct Inbox {
     pub forwarded: AtomicUsize,
 }
 
+impl Inbox {
+    /// Returns how many received messages were dropped for want of room.
+    pub fn post(&self, mut batch: Vec<Mail>) -> usize {
+        let is_full = self.forwarded.load(Relaxed) >= MAX_FORWARDED;
+        let dropped = if is_full { batch.extract_if(.., |mail| is_received(mail)).count() } else { 0 };
+        self.forwarded.fetch_add(forwarded(&batch), Relaxed);
+        // A shard is gone only when the server stops.
+        let _ = self.parcels.send(Parcel::Mail(batch));
+        dropped
+    }
+}
+
 /// How far the start of the server has come.
 #[derive(Default)]
 pub struct Start {
@@ -131,7 +143,7 @@ impl Pump {
         needs_turn |= shard.expire(TIMERS) > 0;
         let outbox = shard.endpoint.outbox();
         needs_turn |= !outbox.packets.is_empty() || !outbox.lookups.is_empty();
-        if needs_turn || shard.has_work() || shard.mail.iter().any(|batch| !batch.is_empty()) {
+        if needs_turn || shard.has_work() || shard.has_mail() {
             return Poll::Ready(());
         }
         // Moving a timer can cost a system call, so one that is set too early is left to fire.
@@ -148,14 +160,10 @@ impl Pump {
         shard.end_turn();
         self.relays.tell(&mut shard.media);
         for (batch, inbox) in shard.mail.iter_mut().zip(&*self.inboxes).filter(|(batch, _)| !batch.is_empty()) {
-            if inbox.forwarded.load(Relaxed) >= MAX_FORWARDED {
-                let dropped = batch.extract_if(.., |mail| matches!(mail, Mail::Message(_) | Mail::Unread(..)));
-                dropped.for_each(|_| shard.endpoint.tally().add(Count::Dropped(Discard::Overload)));
-            }
-            inbox.forwarded.fetch_add(forwarded(batch), Relaxed);
-            // A shard is gone only when the server stops.
-            let _ = inbox.parcels.send(Parcel::Mail(std::mem::take(batch)));
+            let dropped = inbox.post(std::mem::take(batch));
+            (0..dropped).for_each(|_| shard.endpoint.tally().add(Count::Dropped(Discard::Overload)));
         }
+        shard.send_frames();
         std::mem::swap(outbox, shard.endpoint.outbox());
         if shard.shared.taps.is_on() {
             shard.shared.taps.copy_outbox(outbox, self.clock.now());
@@ -186,7 +194,11 @@ impl Pump {
 }
 
 fn forwarded(batch: &[Mail]) -> usize {
-    batch.iter().filter(|mail| matches!(mail, Mail::Message(_) | Mail::Unread(..))).count()
+    batch.iter().filter(|mail| is_received(mail)).count()
+}
+
+fn is_received(mail: &Mail) -> bool {
+    matches!(mail, Mail::Message(_) | Mail::Unread(..))
 }
 
 fn receive(shard: &mut Shard, arrival: Arrival) {
@@ -216,7 +228,7 @@ fn receive(shard: &mut Shard, arrival: Arrival) {
 /// A response that cannot be sent has no transaction to tell.
 fn undeliverable(shard: &mut Shard, request: Option<TransactionId>) {
     match request {
-        Some(id) => shard.post(id.shard().into(), Mail::Undeliverable(id)),
+        Some(id) => shard.undeliverable(id),
         None => shard.endpoint.tally().add(Count::Dropped(Discard::Unreachable)),
     }
 }

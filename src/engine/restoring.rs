@@ -20,16 +20,23 @@ pub fn read(
     table: Table,
     mut deliver: impl FnMut(ActorKey, Input) -> io::Result<()>,
 ) -> io::Result<()> {
-    let actor = match table {
-        Table::Aliases | Table::Members | Table::Urgencies => ActorKey::Session,
-        Table::Users => ActorKey::User,
-        Table::Regroups => ActorKey::Regroup,
-        Table::Edits => return Ok(()),
-    };
-    store.scan(table, &mut |key: Key, bytes| match (key.owner(), Record::decode(table, bytes)) {
-        (Some(owner), Some(record)) => deliver(actor(owner), Input::Restore(Box::new(Stored { key, record }))),
-        _ => Err(damaged(format_args!("the record {:?} cannot be read", key.as_str()))),
+    store.scan(table, &mut |key, bytes| {
+        let (owner, stored) = open(key, bytes)?;
+        deliver(owner, Input::Restore(stored.into()))
     })
+}
+
+/// A record, and the actor that has written it.
+pub fn open(key: Key, bytes: &[u8]) -> io::Result<(ActorKey, Stored)> {
+    let Some((owner, record)) = key.owner().zip(key.table().and_then(|table| Record::decode(table, bytes))) else {
+        return Err(damaged(format_args!("the record {:?} cannot be read", key.as_str())));
+    };
+    let actor = match record {
+        Record::Alias(_) | Record::Member(_) | Record::Urgency(_) => ActorKey::Session,
+        Record::User(_) => ActorKey::User,
+        Record::Regroup(_) => ActorKey::Regroup,
+    };
+    Ok((actor(owner), Stored { key, record }))
 }
 
 /// Brings back all of `store` on running shards. Returns the number of records.

@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crate::identity::Identity;
 use crate::mcptt::{ActorKey, Census, Tallied};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub enum Roll {
     Calls,
     /// Groups in an emergency, or with an alert.

@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::actor::Stage;
 use super::clock::Clock;
+use super::cluster::{Applicant, Member};
 use super::provisioning::Provisioning;
 use super::pump::{Inbox, Parcel, Pump, Start};
 use super::relay::{BoundRelays, Relays};
@@ -22,7 +23,8 @@ use crate::identity::Identity;
 use crate::lanes::Lane;
 use crate::mcptt::call::media::FloorReport;
 use crate::mcptt::{ActorKey, Input, Service};
-use crate::sip::{Host, Listener};
+use crate::sip::{ConnectionId, Host, Listener};
+use crate::store::etcd::EtcdStore;
 use crate::store::{DiskStore, NoStore, Store, Writer};
 use crate::transport::{self, Bound, Sockets};
 
@@ -91,6 +93,7 @@ impl Health {
 
     pub fn metrics(&self) -> String {
         metrics::with_local_recorder(&self.shared.recorder, || {
+            self.measure_cluster();
             metrics::gauge!("mcptt_draining").set(u8::from(self.drain().deadline().is_some()));
             metrics::gauge!("mcptt_process_cpu_seconds").set(Clock::cpu_time())
         });
@@ -114,13 +117,9 @@ impl Server {
         serve_http: fn(std::net::TcpListener, Health) -> F,
     ) -> Result<Self, StartError> {
         transport::raise_file_limit();
-        let path = config.data_dir.as_deref().map(DiskStore::path_in).unwrap_or_default();
-        let use_store = format!("use the store {}", path.display());
-        let mut store: Box<dyn Store> = match &config.data_dir {
-            Some(folder) => Box::new(DiskStore::open(folder).map_err(failed_to(&use_store))?),
-            None => Box::new(NoStore),
-        };
-        let provisioning = Provisioning::open(&mut *store, &config).map_err(failed_to(&use_store))?.into();
+        let (mut store, applicant, use_store) = open_store(&config)?;
+        let etcd = applicant.as_ref().map(|applicant| applicant.store().0);
+        let provisioning = Provisioning::open(&mut *store, etcd, &config).map_err(failed_to(&use_store))?.into();
         let mut sockets: Vec<Vec<Bound>> = (0..config.shards).map(|_| Vec::new()).collect();
         for listener in &mut config.tuning.listeners {
             let action = format!("listen on {listener}");
@@ -141,7 +140,8 @@ impl Server {
         getrandom::fill(keys.as_flattened_mut())
             .map_err(|error| failed_to("get random numbers")(io::Error::other(error.to_string())))?;
         let records = config.records.take();
-        let (listeners, shared) = (config.tuning.listeners.clone(), Shared::new(config, &keys[0]));
+        let cluster = applicant.as_ref().map(|applicant| applicant.cluster.clone());
+        let (listeners, shared) = (config.tuning.listeners.clone(), Shared::new(config, &keys[0], cluster));
         let records = records
             .map(|path| shared.keep_records(&path).map_err(failed_to(format!("write records to {}", path.display()))));
         let records = records.transpose()?;
@@ -160,11 +160,21 @@ impl Server {
                 false => Err(no_shards()),
             };
             let (writer, outcome) = writer.map_or_else(|error| (None, Err(error)), |writer| (Some(writer), Ok(())));
+            let join = |applicant: Applicant| applicant.join(&health).map_err(failed_to("join the cluster"));
+            let (member, outcome) = match outcome.and_then(|()| applicant.map(join).transpose()) {
+                Ok(member) => (member, Ok(())),
+                Err(error) => (None, Err(error)),
+            };
+            if outcome.is_ok() {
+                health.inboxes.iter().for_each(|inbox| drop(inbox.parcels.send(Parcel::Open)));
+                actix::spawn(serve_http(http_listener, health.clone()));
+            }
             let _ = report.send(outcome);
             actix::spawn(keep_up(shared.clone()));
-            actix::spawn(health.clone().enforce_drains());
-            writer.is_some().then(|| actix::spawn(serve_http(http_listener, health)));
+            actix::spawn(health.enforce_drains());
             let _ = stopped.await;
+            // It keeps the lease until the last writes are stored.
+            let _leaving = member.map(Member::stop);
             for arbiter in arbiters {
                 arbiter.stop();
                 let _ = arbiter.join();
@@ -228,20 +238,38 @@ fn start_shards(
     arbiters.collect()
 }
 
-/// Brings back what is stored. Only then is anything written, by the thread that is returned, or any request read.
+/// The store, the node if it is that of a cluster, and what its use is called in an error.
+type Opened = (Box<dyn Store>, Option<Applicant>, String);
+
+fn open_store(config: &Config) -> Result<Opened, StartError> {
+    if let Some(cluster) = &config.cluster {
+        let etcd = EtcdStore::open(cluster.etcd.clone(), &config.service.domain).map_err(failed_to("use etcd"))?;
+        let listen = format!("listen for other nodes on {}", cluster.listen);
+        let applicant = Applicant::new(cluster.clone(), etcd).map_err(failed_to(listen))?;
+        return Ok((Box::new(applicant.store()), Some(applicant), "use etcd".into()));
+    }
+    let path = config.data_dir.as_deref().map(DiskStore::path_in).unwrap_or_default();
+    let action = format!("use the store {}", path.display());
+    let store: Box<dyn Store> = match &config.data_dir {
+        Some(folder) => Box::new(DiskStore::open(folder).map_err(failed_to(&action))?),
+        None => Box::new(NoStore),
+    };
+    Ok((store, None, action))
+}
+
+/// Brings back what is stored, which in a cluster comes with each partition instead. Only then is anything written, by
+/// the thread that is returned.
 fn resume(mut store: Box<dyn Store>, health: &Health, clock: Clock) -> io::Result<JoinHandle<()>> {
     let (began, inboxes) = (clock.now(), health.inboxes.clone());
-    let records = restoring::restore(&mut *store, &inboxes, || clock.now())?;
+    let is_alone = health.shared.cluster.is_none();
+    let records = if is_alone { restoring::restore(&mut *store, &inboxes, || clock.now())? } else { 0 };
     if records > 0 {
         tracing::info!(records, took = ?(clock.now() - began), "the stored state is back");
     }
     let writer = Writer::new(health.shared.journal.clone());
     // A shard is gone only when the server stops.
     let wake = move |shard: u8| drop(inboxes[usize::from(shard)].parcels.send(Parcel::Committed));
-    let thread =
-        std::thread::Builder::new().name("mcpttd-store".into()).spawn(move || writer.run(&mut *store, wake))?;
-    health.inboxes.iter().for_each(|inbox| drop(inbox.parcels.send(Parcel::Open)));
-    Ok(thread)
+    std::thread::Builder::new().name("mcpttd-store".into()).spawn(move || writer.run(&mut *store, wake))
 }
 
 impl transport::Peers for Shared {
@@ -251,6 +279,14 @@ impl transport::Peers for Shared {
 
     fn name_at(&self, address: SocketAddr) -> Option<Arc<str>> {
         self.service.get().name_at(address)
+    }
+
+    fn note_connection(&self, remote: SocketAddr, id: ConnectionId, is_open: bool) {
+        match &self.cluster {
+            Some(cluster) if is_open => _ = cluster.connections.insert(remote, id),
+            Some(cluster) => _ = cluster.connections.remove_if(&remote, |_, known| *known == id),
+            None => {}
+        }
     }
 }
 

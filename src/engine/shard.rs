@@ -6,6 +6,7 @@ use metrics_exporter_prometheus::PrometheusRecorder;
 
 use super::actors::Actors;
 use super::admission::Called;
+use super::cluster::{Branch, Cluster, Letter};
 use super::current::Current;
 use super::drain::Drain;
 use super::far_end::FarEnd;
@@ -21,9 +22,9 @@ use super::work::{Delivery, FanOut, Job, Mail, Pending, Place, Progress};
 use crate::config::{Config, Limits};
 use crate::lanes::Lane;
 use crate::mcptt::call::media::{MediaEvent, MediaPolicy};
-use crate::mcptt::{self, ActorKey, Answer, Context, Effect, Function, Input, Machine, Service};
+use crate::mcptt::{self, ActorKey, Answer, Census, Context, Effect, Function, Input, Machine, Service};
 use crate::sip::digest::Authenticator;
-use crate::sip::{Endpoint, Tuning};
+use crate::sip::{Endpoint, TransactionId, Tuning};
 use crate::store::Journal;
 use crate::time::{Time, earliest};
 use crate::transport::StreamLimits;
@@ -44,10 +45,11 @@ pub struct Shared {
     pub records: OnceLock<Records>,
     pub taps: Arc<Taps>,
     pub far_end: Option<FarEnd>,
+    pub cluster: Option<Arc<Cluster>>,
 }
 
 impl Shared {
-    pub fn new(config: Config, nonce_key: &[u8; 32]) -> Arc<Self> {
+    pub fn new(config: Config, nonce_key: &[u8; 32], cluster: Option<Arc<Cluster>>) -> Arc<Self> {
         let Config { service, limits, streams, tuning, shards, far_end, .. } = config;
         let (authenticator, recorder) = (Authenticator::new(&service.domain, nonce_key), meters::recorder());
         let journal = metrics::with_local_recorder(&recorder, Journal::new);
@@ -67,11 +69,17 @@ impl Shared {
             records: OnceLock::new(),
             taps: Arc::default(),
             far_end,
+            cluster,
         })
     }
 
     pub fn shards(&self) -> usize {
         self.load.shards()
+    }
+
+    /// Whether the node is in no cluster, although its settings say that it should be.
+    pub fn is_adrift(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|cluster| !cluster.view().is_member())
     }
 }
 
@@ -99,6 +107,7 @@ pub struct Shard {
     pub(super) called: Called,
     /// That of the jobs which are posted now.
     pub(super) lane: Lane,
+    pub(super) branch: Option<Box<Branch>>,
     queue: Queue,
 }
 
@@ -106,7 +115,9 @@ impl Shard {
     pub fn new(shared: Arc<Shared>, index: u8, seed: [u8; 32], now: Time) -> Self {
         let endpoint = Endpoint::new(shared.tuning.clone(), index, seed, now);
         let mail = (0..shared.shards()).map(|_| Vec::new()).collect();
-        let (meters, actors) = (Meters::new(&shared.recorder, index), Actors::default());
+        let branch = shared.cluster.clone().map(|cluster| Box::new(Branch::new(cluster, shared.setting())));
+        let actors = if branch.is_some() { Actors::partitioned() } else { Actors::default() };
+        let meters = Meters::new(&shared.recorder, index);
         let mut shard = Self {
             index,
             saves: Saves::new(shared.journal.clone()),
@@ -123,6 +134,7 @@ impl Shard {
             pace: Pace::default(),
             called: Called::default(),
             lane: Lane::default(),
+            branch,
             queue: Queue::default(),
             effects: Vec::new(),
         };
@@ -150,29 +162,49 @@ impl Shard {
     pub fn open(&mut self, mail: Mail) {
         match mail {
             Mail::Message(received) => self.take(received.0, received.1),
-            Mail::Job(Job::One(actor, input), place) => self.enqueue(actor, input, None, place),
-            Mail::Job(Job::Part(actor, input, progress), place) => self.enqueue(actor, input, Some(progress), place),
+            Mail::Job(job, place) if self.branch.is_some() => self.take_job(job, place, false),
+            Mail::Job(job, place) => self.enqueue_job(job, place),
             Mail::Unread(bytes, flow) => self.read(bytes, flow),
             Mail::Simulated(answers, ends, flow) => {
                 let starts = [0].into_iter().chain(ends.iter().copied());
                 starts.zip(&ends).for_each(|(start, &end)| self.receive(answers.slice(start..end), flow));
             }
-            Mail::Job(Job::Many(users, notice, whole), place) => {
-                // Each copy counts references to these, and cores that shared the counts would fight over them.
-                let notice =
-                    if self.mail.len() > 1 && users.len() > Lane::SMALL { Arc::new(notice.unshared()) } else { notice };
-                let progress = Arc::new(FanOut { began: whole.began, sender: None, whole: Some(whole) });
-                for user in users {
-                    self.enqueue(ActorKey::User(user), Input::Notice(notice.clone()), Some(progress.clone()), place);
-                }
+            Mail::Respond(id, reply) => {
+                self.branch.iter_mut().for_each(|branch| _ = branch.asked.remove(&id));
+                self.endpoint.respond(id, &reply)
             }
-            Mail::Respond(id, reply) => self.endpoint.respond(id, &reply),
             Mail::Command(id, command) => self.endpoint.command(id, *command),
             Mail::Undeliverable(id) => self.endpoint.undeliverable(id),
+            Mail::Cluster(from, news) => self.open_news(from, news),
         }
     }
 
-    fn enqueue(&mut self, actor: ActorKey, input: Input, progress: Option<Progress>, place: Place) {
+    /// The transport could not send a request.
+    pub fn undeliverable(&mut self, id: TransactionId) {
+        match self.elsewhere(id.node()) {
+            Some(node) => self.send_letter(node, &Letter::Undeliverable(id)),
+            None => self.post(id.shard().into(), Mail::Undeliverable(id)),
+        }
+    }
+
+    pub(super) fn enqueue_job(&mut self, job: Job, place: Place) {
+        match job {
+            Job::One(actor, input) => self.enqueue(actor, input, None, place),
+            Job::Part(actor, input, progress) => self.enqueue(actor, input, Some(progress), place),
+            Job::Many(users, notice, whole) => {
+                // Each copy counts references to these, and cores that shared the counts would fight over them.
+                let notice =
+                    if self.mail.len() > 1 && users.len() > Lane::SMALL { Arc::new(notice.unshared()) } else { notice };
+                let progress = Arc::new(FanOut { began: whole.began, sender: None, whole: Some(whole), loan: None });
+                for user in users {
+                    self.enqueue(ActorKey::User(user), Input::Notice(notice.clone()), Some(progress.clone()), place);
+                }
+                self.release(Some(progress));
+            }
+        }
+    }
+
+    pub(super) fn enqueue(&mut self, actor: ActorKey, input: Input, progress: Option<Progress>, place: Place) {
         let slot = self.actors.find_or_insert(actor);
         self.queue.push(&mut self.actors, slot, input, progress, place);
     }
@@ -182,10 +214,14 @@ impl Shard {
     }
 
     pub(super) fn dispatch_in(&mut self, lane: Lane, to: ActorKey, input: Input) {
-        self.post(
-            to.id().shard(self.mail.len()),
-            Mail::Job(Job::One(to, input), Place::new(lane, self.endpoint.now())),
-        );
+        self.dispatch_at(to, input, Place::new(lane, self.endpoint.now()));
+    }
+
+    pub(super) fn dispatch_at(&mut self, to: ActorKey, input: Input, place: Place) {
+        match self.branch {
+            Some(_) => self.dispatch_in_cluster(to, input, place),
+            None => self.post(to.id().shard(self.mail.len()), Mail::Job(Job::One(to, input), place)),
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -227,6 +263,7 @@ impl Shard {
     }
 
     fn refuse(&mut self, key: &ActorKey, Delivery { slot, input, progress, lane }: Delivery, refusal: Answer) {
+        self.note_taken(slot, &input);
         self.actors.slot(slot).pending -= 1;
         if self.actors.slot(slot).pending == 0 {
             self.actors.remove(slot);
@@ -238,7 +275,7 @@ impl Shard {
     fn start(&mut self, key: &ActorKey, input: &Input) -> Result<Box<dyn Machine>, Answer> {
         let limit = self.shared.limits.regroups.div_ceil(self.mail.len());
         // A regroup that was acknowledged comes back, although the limit or the shards may have changed.
-        let is_new = matches!(key, ActorKey::Regroup(_)) && !matches!(input, Input::Restore(_));
+        let is_new = matches!(key, ActorKey::Regroup(_)) && !matches!(input, Input::Restore(_) | Input::Move(_));
         if is_new && self.actors.by_kind()[key.kind()] >= limit {
             return Err(Answer::congested("too many regroups", 60));
         }
@@ -248,22 +285,36 @@ impl Shard {
     /// Lets a machine take one input. Returns whether its actor lives on.
     pub fn run(&mut self, machine: &mut Box<dyn Machine>, Delivery { slot, input, progress, lane }: Delivery) -> bool {
         let key = self.actors.slot(slot).key.clone();
-        self.handle(&key, machine, input);
+        match self.branch {
+            Some(_) => self.handle_in_cluster(&key, slot, machine, input),
+            None => self.handle(&key, machine, input),
+        }
         let entry = self.actors.slot(slot);
         entry.pending -= 1;
         let is_over = entry.pending == 0 && machine.is_idle();
-        let deadline = machine.deadline().filter(|_| !is_over);
+        self.take_stock(&key, slot, machine.deadline().filter(|_| !is_over), machine.census(), is_over);
+        self.route_effects(&key, progress, if machine.is_urgent() { Lane::Emergency } else { lane });
+        !is_over && (self.branch.is_none() || !self.see_off(&key, slot, &**machine))
+    }
+
+    #[inline]
+    pub(super) fn take_stock(
+        &mut self,
+        key: &ActorKey,
+        slot: u32,
+        deadline: Option<Time>,
+        census: Census,
+        is_over: bool,
+    ) {
+        let entry = self.actors.slot(slot);
         if std::mem::replace(&mut entry.deadline, deadline) != deadline {
             self.endpoint.set_alarm(&mut entry.timer, deadline, slot);
         }
-        let census = machine.census();
-        self.shared.roster.note(&key, &entry.census, &census, is_over);
+        self.shared.roster.note(key, &entry.census, &census, is_over);
         self.meters.note_census(&mut entry.census, census);
         if is_over {
             self.actors.remove(slot);
         }
-        self.route_effects(&key, progress, if machine.is_urgent() { Lane::Emergency } else { lane });
-        !is_over
     }
 
     pub(super) fn act<T>(&mut self, step: impl FnOnce(&mut Context<'_>) -> T) -> T {
@@ -286,11 +337,12 @@ impl Shard {
         effects.drain(..).for_each(|effect| self.route(from, effect, progress.as_ref()));
         (self.effects, self.lane) = (effects, Lane::default());
         self.endpoint.set_lane(self.lane);
+        self.note_done();
         self.release(progress);
     }
 
     pub(super) fn release(&mut self, progress: Option<Progress>) {
-        let Some(FanOut { began, sender, whole }) = progress.and_then(Arc::into_inner) else { return };
+        let Some(FanOut { began, sender, whole, .. }) = progress.and_then(Arc::into_inner) else { return };
         self.release(whole);
         if let Some((sender, id)) = sender {
             self.meters.fan_out_duration.record(self.endpoint.now() - began);
@@ -300,6 +352,7 @@ impl Shard {
 
     pub fn end_turn(&mut self) {
         self.drain_events();
+        self.branch.is_some().then(|| self.end_turn_in_cluster());
         self.saves.submit(self.index, self.endpoint.now());
         let tables = self.endpoint.tables();
         let (now, depth) = (self.endpoint.now(), self.queue.depth());
@@ -308,6 +361,17 @@ impl Shard {
         self.meters.inputs.absolute(self.taken);
         let levels = Levels { depth, tables, actors: self.actors.by_kind() };
         self.meters.publish(&self.shared.recorder, self.endpoint.tally(), &levels);
+    }
+
+    /// This must come after the mail of the same turn has left for our own shards, which an actor that has left for
+    /// another node could otherwise overtake.
+    pub fn send_frames(&mut self) {
+        self.branch.iter_mut().for_each(|branch| branch.send_frames());
+    }
+
+    pub fn has_mail(&self) -> bool {
+        self.mail.iter().any(|batch| !batch.is_empty())
+            || self.branch.as_ref().is_some_and(|it| it.has_frames() || it.is_unsettled)
     }
 
     pub fn has_work(&self) -> bool {

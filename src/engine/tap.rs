@@ -201,8 +201,7 @@ mod tests {
 
     fn pass(taps: &Taps, message: &str) {
         let remote = ([127, 0, 0, 1], 5060).into();
-        let flow =
-            Flow { transport: Transport::Udp, listener: 0, local: [127, 0, 0, 1].into(), remote, connection: None };
+        let flow = Flow::new(Transport::Udp, 0, [127, 0, 0, 1].into(), remote);
         taps.copy(Direction::In, message.as_bytes(), flow, Time::default());
     }
 

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::cluster::{Loan, News};
 use super::load::Charge;
 use crate::identity::Identity;
 use crate::lanes::Lane;
 use crate::mcptt::{ActorKey, Cookie, Input, Notice};
+use crate::partition::NodeId;
 use crate::sip::{Command, Flow, Message, Reply, Token, TransactionId};
 use crate::time::Time;
 
@@ -40,6 +42,8 @@ pub struct FanOut {
     pub sender: Option<(ActorKey, Token)>,
     /// The whole, if this is one shard's share of it.
     pub whole: Option<Progress>,
+    /// The whole, if that is on another node.
+    pub loan: Option<Loan>,
 }
 
 /// Each part of a fan-out holds a copy, and whoever lets go of the last one knows that it is over.
@@ -70,4 +74,6 @@ pub enum Mail {
     Respond(TransactionId, Box<Reply>),
     Command(Token, Box<Command>),
     Undeliverable(TransactionId),
+    /// From this node of the cluster, or with 0 from a thread of our own.
+    Cluster(NodeId, Vec<News>),
 }

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use super::machine::Document;
 use super::operator::Operation;
 use super::request::{Activating, Topic};
-use super::{Answer, Census, Context, Input, Link, Machine, Peer, Request, Responder, Signal, Stored, System, Watch};
+use super::transit::Leaver;
+use super::{
+    ActorKey, Answer, Census, Context, Input, Link, Machine, Peer, Request, Responder, Signal, Stored, System, Watch,
+};
 use crate::body::alias::AliasDocument;
 use crate::directory::{Alias, Right};
 use crate::identity::Identity;
@@ -24,6 +27,7 @@ const MAX_WAITING: usize = 1024;
 type Holders = Vec<(Identity, Time)>;
 
 /// A request that is granted, and what it leads to.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Grant {
     request: Activating,
     responder: Responder,
@@ -32,7 +36,9 @@ struct Grant {
     ousted: Option<Identity>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct AliasOwner {
+    #[serde(with = "super::transit::listed")]
     alias: Arc<Alias>,
     holders: Holders,
     /// Each with the one user whom it watches, if not all.
@@ -155,6 +161,14 @@ impl AliasOwner {
         self.write_behind(cx);
     }
 
+    /// The records of the alias and of a user of ours are written by different nodes, so either may be behind.
+    fn doubt(&self, is_meant: impl Fn(&Identity) -> bool, cx: &mut Context<'_>) {
+        let is_in_doubt = |user| cx.service.system_of(user) == System::Home && is_meant(user);
+        for user in self.holders.iter().map(|(user, _)| user).filter(|user| is_in_doubt(user)).collect::<Vec<_>>() {
+            cx.post(ActorKey::User(user.clone()), Input::Doubt(self.alias.id.clone()));
+        }
+    }
+
     fn write_behind(&self, cx: &mut Context<'_>) {
         cx.write_behind(Table::Aliases.key(&self.alias.id), encode(&self.holders));
     }
@@ -203,6 +217,11 @@ impl Machine for AliasOwner {
             Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
             Input::Restore(stored) => self.restore(*stored, cx),
             Input::Operate(Operation::Reconsider, _) => self.reconsider(cx),
+            Input::Lost(loss) => {
+                self.watchers.retain(|(link, _)| !loss.cuts(link));
+                self.doubt(|user| loss.has(user), cx);
+            }
+            Input::Doubt(_) => self.doubt(|_| true, cx),
             Input::Rebuild => self.start_again(cx),
             Input::Watch(watch, link) => self.watch(*watch, link, cx),
             Input::Signal(id, Signal::End) => self.watchers.retain(|(link, _)| link.id != id),
@@ -220,6 +239,10 @@ impl Machine for AliasOwner {
 
     fn is_idle(&self) -> bool {
         self.holders.is_empty() && self.watchers.is_empty() && self.unsaved.is_none()
+    }
+
+    fn as_leaver(&self) -> Option<Leaver<'_>> {
+        Some(Leaver::Alias(self))
     }
 
     fn census(&self) -> Census {

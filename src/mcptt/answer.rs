@@ -17,19 +17,20 @@ use crate::sip::{Name, Outcome, Piece, Reply, Status, put, syntax};
 const MAX_REMARKS: usize = 8;
 
 /// The text of a Warning field, and the host that gave it if that is not us.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 struct Remark {
     host: Option<Box<str>>,
     text: Cow<'static, str>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Answer {
     pub status: Status,
     pub details: Box<Details>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 pub struct Details {
     remarks: Vec<Remark>,
     pub expires: Option<u32>,

@@ -9,8 +9,9 @@ use super::history::Entry;
 use super::operator::{Operation, Operator, Report};
 use super::regroup::{Constituent, Notice};
 use super::session::Regrouped;
+use super::transit::{Leaver, Newcomer};
 use super::user::Addressee;
-use super::{Answer, Census, Function, Request, Service, Stored, System, Watch};
+use super::{Answer, Census, Function, Loss, Request, Service, Stored, System, Watch};
 use crate::body::alias::AliasDocument;
 use crate::body::conference::ConferenceInfo;
 use crate::body::presence::Presence;
@@ -32,9 +33,13 @@ pub trait Machine {
     fn is_urgent(&self) -> bool {
         false
     }
+    /// All of it, unless it is tied to this node for now.
+    fn as_leaver(&self) -> Option<Leaver<'_>> {
+        None
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum ActorKey {
     User(Identity),
     Session(Identity),
@@ -62,7 +67,7 @@ impl ActorKey {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Input {
     Request(Box<Request>, Box<Responder>),
     Answer(Cookie, Answer),
@@ -71,7 +76,7 @@ pub enum Input {
     Invite(Box<Invite>, Link),
     Step(Token, Step),
     /// One copy of a fan-out, for a user.
-    Notice(Arc<Notice>),
+    Notice(#[serde(with = "crate::sharing")] Arc<Notice>),
     /// From a regroup to the session of a constituent group.
     Regrouped(Regrouped),
     /// From the session of a constituent group to its regroup.
@@ -84,11 +89,31 @@ pub enum Input {
     /// Whether the write of a [`Context::save`] is stored.
     Saved(Token, bool),
     /// A record of this machine's, at a start.
+    #[serde(skip)]
     Restore(Box<Stored>),
+    #[serde(skip)]
     Operate(Operation, Operator),
     /// It has panicked. It must keep what lasts, and end or refuse all else.
     Rebuild,
     Alarm,
+    #[serde(skip)]
+    Lost(Arc<Loss>),
+    /// To a user, from the owner of this group or alias, which lists the user and may be wrong. To the owner of an
+    /// alias, once it has come back from its record.
+    Doubt(Identity),
+    /// For its driver alone.
+    #[serde(skip)]
+    Move(Move),
+}
+
+/// What becomes of an actor when its partition changes hands.
+#[derive(Debug)]
+pub enum Move {
+    /// It is to go to the new owner as soon as it can.
+    Leave,
+    Arrive(Newcomer),
+    /// Another comes back from the record in its place.
+    Evict,
 }
 
 /// Whoever waits for the answer to an input.
@@ -140,7 +165,7 @@ impl Asker {
 }
 
 /// Comes back with an answer, to say what was asked.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum Cookie {
     /// The affiliation to this group.
     Membership(Identity),
@@ -149,7 +174,7 @@ pub enum Cookie {
     /// A request that is passed on for somebody else.
     Forward(Token),
     /// A notice to this device. Unless it was owed, only a failure comes back.
-    Notice(Arc<Notice>, Addressee),
+    Notice(#[serde(with = "crate::sharing")] Arc<Notice>, Addressee),
     /// A request from one role of a regroup to the next.
     Letter(Token),
     /// The answer is of no interest.
@@ -157,10 +182,11 @@ pub enum Cookie {
 }
 
 /// Where the one answer to a request goes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum Responder {
     Sip(TransactionId),
     Actor(ActorKey, Cookie),
+    #[serde(skip)]
     Operator(Operator),
     /// An earlier request, whose answer is ready and waits only for this one to end.
     Then(Box<(Responder, Answer)>),
@@ -168,20 +194,20 @@ pub enum Responder {
 }
 
 /// One end of a dialog. Both ends know it by the same ID.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Link {
     pub id: Token,
     pub peer: Peer,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum Peer {
     Sip,
     Actor(ActorKey),
 }
 
 /// What passes along a [`Link`].
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Signal {
     Accepted,
     Refused(Answer),
@@ -191,7 +217,7 @@ pub enum Signal {
     End,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum Document {
     Presence(Arc<Presence>),
     Aliases(Arc<AliasDocument>),
@@ -215,6 +241,8 @@ pub enum Note {
     FanOut(usize),
     /// Whether the user is now in any call of a partner. It is for a drain to know.
     Abroad(bool),
+    /// In token mode, the public identities of the user have changed. It is for the other nodes to know.
+    Bound,
 }
 
 #[derive(Debug)]

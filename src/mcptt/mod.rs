@@ -10,6 +10,7 @@ mod census;
 pub mod history;
 pub mod intake;
 mod lasting;
+mod loss;
 mod machine;
 pub mod operator;
 mod prober;
@@ -19,19 +20,28 @@ mod request;
 mod service;
 mod session;
 pub mod token;
+pub mod transit;
 mod user;
 mod warning;
 
 pub use answer::Answer;
 pub use census::{Census, Tallied};
 pub use lasting::Stored;
-pub use machine::{ActorKey, Asker, Context, Cookie, Effect, Input, Link, Machine, Note, Peer, Responder, Signal};
+pub use loss::Loss;
+pub use machine::{
+    ActorKey, Asker, Context, Cookie, Effect, Input, Link, Machine, Move, Note, Peer, Responder, Signal,
+};
 pub use regroup::Notice;
-pub use request::{Request, Watch};
+pub use request::{Registration, Request, Watch};
 pub use service::{
     Access, AdHocPolicy, CallPolicy, Function, Identities, MutualAid, Partner, Policy, PrivatePolicy, Service, Source,
     System,
 };
+
+/// A machine with no state, for an actor that can have no other.
+pub fn blank(key: &ActorKey) -> Box<dyn Machine> {
+    Box::new(regroup::Regroup::new(key.id().clone()))
+}
 
 /// The machine that `key` starts as. Only a user of the directory has one.
 pub fn machine(key: &ActorKey, service: &Service) -> Result<Box<dyn Machine>, Answer> {

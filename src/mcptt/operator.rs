@@ -22,7 +22,7 @@ impl std::fmt::Debug for Operator {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Operation {
     /// Report, with counts in place of the lists that can be long.
     Summarise,
@@ -35,15 +35,19 @@ pub enum Operation {
     Reconsider,
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Report {
     User(UserState),
     Session(SessionState),
     Regroup(RegroupState),
     Answer(Answer),
+    /// From one node: how many actors are on a roll, and a page of them.
+    Roll(usize, Vec<Identity>),
+    /// Why a node has not done as it was asked.
+    Trouble(String),
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct UserState {
     pub id: Option<Identity>,
     pub devices: Vec<DeviceState>,
@@ -52,7 +56,7 @@ pub struct UserState {
     pub calls: Vec<Identity>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, serde::Deserialize)]
 pub struct DeviceState {
     pub client: String,
     pub contact: Box<str>,
@@ -60,7 +64,7 @@ pub struct DeviceState {
     pub expires: Time,
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct SessionState {
     pub id: Identity,
     pub affiliated_count: usize,
@@ -71,7 +75,7 @@ pub struct SessionState {
     pub call: Option<CallState>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, serde::Deserialize)]
 pub struct UrgencyState {
     pub priority: Priority,
     pub by: Option<Identity>,
@@ -79,7 +83,7 @@ pub struct UrgencyState {
     pub alerts: Vec<Identity>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, serde::Deserialize)]
 pub struct CallState {
     pub id: Identity,
     pub kind: Kind,
@@ -94,10 +98,10 @@ pub struct CallState {
     pub participants: Option<Vec<Identity>>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, serde::Deserialize)]
 pub struct RegroupState {
     pub id: Identity,
-    pub kind: &'static str,
+    pub kind: std::borrow::Cow<'static, str>,
     /// A domain.
     pub controller: Option<String>,
     pub preconfigured: Option<Identity>,
@@ -121,7 +125,7 @@ impl Report {
         let lists = match self {
             Self::Session(it) => [it.affiliated.as_mut(), it.call.as_mut().and_then(|call| call.participants.as_mut())],
             Self::Regroup(it) => [it.users.as_mut(), None],
-            Self::User(_) | Self::Answer(_) => return,
+            _ => return,
         };
         for users in lists.into_iter().flatten() {
             users.sort_unstable();

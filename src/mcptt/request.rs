@@ -12,12 +12,12 @@ use crate::directory::{Rights, UserProfile};
 use crate::identity::{ClientId, Identity};
 use crate::sip::{Body, Flow, Target};
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Request {
     /// From a client, to the actor of its own user.
     Client(Identity, ClientRequest),
     /// From a client, to the originating participating function.
-    Originate(Arc<UserProfile>, Regrouping),
+    Originate(#[serde(with = "super::transit::listed")] Arc<UserProfile>, Regrouping),
     /// From a function of a system, to the terminating participating function of a user.
     Terminating {
         from: System,
@@ -35,6 +35,7 @@ pub enum Request {
         to: Function,
         subject: Identity,
         purpose: Purpose,
+        #[serde(with = "crate::sharing")]
         payload: Arc<Payload>,
     },
     Regroup {
@@ -58,7 +59,7 @@ impl Request {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Purpose {
     /// A user's emergency alert, or a cancellation (12.1.3).
     Alert,
@@ -70,7 +71,7 @@ pub enum Purpose {
     Forwarding,
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum ClientRequest {
     Register(Registration),
     Settings(SettingsPublication),
@@ -85,19 +86,19 @@ pub enum ClientRequest {
     },
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum UserRequest {
     /// 9.2.2.2.3.
     Affiliate { publication: Publication, presence: Option<Presence> },
     /// The affiliation command of negotiated mode (9.2.2.2.8).
     Recommend(Body),
     /// News of an emergency, a peril or an alert, from the owner of a group (6.3.3.1.11, 6.3.3.1.20).
-    Tell(Arc<Payload>),
+    Tell(#[serde(with = "crate::sharing")] Arc<Payload>),
     /// 11.1.9.3.2.
     Forwarding(Arc<Payload>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Registration {
     pub public_identity: Identity,
     pub is_third_party: bool,
@@ -125,7 +126,7 @@ impl Registration {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Binding {
     /// The Contact URI, which in a third-party REGISTER is the core's.
     pub contact: Box<str>,
@@ -149,13 +150,13 @@ impl Binding {
 }
 
 /// What RFC 3903 adds to a body.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Publication {
     pub seconds: u32,
     pub if_match: Option<Box<str>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct SettingsPublication {
     pub publication: Publication,
     pub client: Option<ClientId>,
@@ -169,7 +170,7 @@ pub struct SettingsPublication {
 }
 
 /// The clients at which a user is affiliated to a group (9.2.2.2.6).
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Membership {
     pub group: Identity,
     pub user: Identity,
@@ -180,7 +181,7 @@ pub struct Membership {
 }
 
 /// A user takes a functional alias on, or with no `seconds` gives it up (9A.2.2.2.6).
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Activating {
     pub alias: Identity,
     pub user: Identity,
@@ -191,7 +192,7 @@ pub struct Activating {
 }
 
 /// The creation or removal of a regroup, on any hop of its way.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Regrouping {
     pub body: RegroupBody,
     pub carried: Arc<Carried>,
@@ -200,7 +201,7 @@ pub struct Regrouping {
 }
 
 /// What every hop of a regroup copies from the one before.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Carried {
     /// Whole Accept-Contact and Reject-Contact lines.
     pub preferences: Vec<u8>,
@@ -208,7 +209,7 @@ pub struct Carried {
 }
 
 /// A request for a subscription.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Watch {
     pub from: System,
     /// The function that subscribes.
@@ -221,7 +222,7 @@ pub struct Watch {
     pub is_fetch: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Topic {
     /// A user's affiliations, at every client or at one (9.2.2.2.4).
     Affiliations(Option<ClientId>),

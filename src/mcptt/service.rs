@@ -16,7 +16,7 @@ use crate::sip::digest::Algorithm;
 use crate::sip::{Flow, Hop, Host, KnownName, Site, Token};
 
 /// The roles that have a public service identity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Function {
     /// The originating participating function, which is the only one that clients address.
     Participating,
@@ -143,6 +143,7 @@ pub struct Policy {
     /// The longest list of users that the notice of a user regroup keeps.
     pub max_listed_users: usize,
     pub keeps_records: bool,
+    pub is_clustered: bool,
     pub media: MediaPolicy,
     pub calls: CallPolicy,
     pub adhoc: AdHocPolicy,

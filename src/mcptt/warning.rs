@@ -5,7 +5,7 @@ use crate::sip::Status;
 
 macro_rules! warnings {
     ($($name:ident = $status:ident $code:literal $text:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
         pub enum Warning { $($name = $code,)* }
 
         impl Warning {

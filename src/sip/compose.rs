@@ -117,7 +117,7 @@ pub(super) const NO_BODY: Bytes = Bytes::from_static(b"Content-Length: 0\r\n\r\n
 const MAX_FORWARDS: &str = "Max-Forwards: 70\r\n";
 
 /// A message body, or one part of it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Body {
     pub content_type: Cow<'static, str>,
     pub content: Bytes,
@@ -178,7 +178,7 @@ pub struct Contact {
 }
 
 /// Whom a request outside a dialog is for, and how it gets there.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Target {
     pub request_uri: Box<str>,
     pub to: Arc<str>,

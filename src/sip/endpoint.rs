@@ -16,6 +16,7 @@ use super::wire::{Timer, Wire};
 use super::{Contact, Count, Direction, Discard, Flow, Incoming, Message, Method, Name, Outbox, Outcome, Outgoing};
 use super::{ParseError, Reply, Status, Tally, Token, TransactionId, Tuning};
 use crate::lanes::Lane;
+use crate::partition::NodeId;
 use crate::time::Time;
 use crate::wheel::TimerKey;
 
@@ -276,6 +277,29 @@ impl<C, O: Clone> Endpoint<C, O> {
 
     pub fn command(&mut self, id: Token, command: Command) {
         self.drive(id, |usage, io| usage.command(io, command));
+    }
+
+    /// Ends the dialogs of some owners. Returns each with its owner, and whether it is a call.
+    pub fn dismiss(&mut self, is_meant: impl Fn(&O) -> bool) -> Vec<(Token, O, bool)> {
+        let meant = self.dialogs.iter().filter(|(_, entry)| is_meant(&entry.owner));
+        let mut meant: Vec<_> = meant.map(|(id, entry)| (*id, entry.owner.clone(), entry.usage.is_call())).collect();
+        meant.sort_unstable_by_key(|(id, ..)| *id);
+        meant.iter().for_each(|(id, ..)| self.command(*id, Command::Dismiss));
+        meant
+    }
+
+    /// It looks at every dialog.
+    pub fn count_calls(&self) -> usize {
+        self.dialogs.values().filter(|entry| entry.usage.is_call()).count()
+    }
+
+    /// Our requests that have no final response.
+    pub fn unanswered(&self) -> usize {
+        self.layers.clients.len()
+    }
+
+    pub fn set_node(&mut self, node: NodeId) {
+        self.layers.wire.node = Some(node);
     }
 
     /// The transport could not send a request.

@@ -1,6 +1,7 @@
 //! Where messages come from and go to.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use super::uri::ip_address;
@@ -9,7 +10,7 @@ use super::{Message, Site, Uri};
 const DEFAULT_PORT: u16 = 5060;
 const DEFAULT_TLS_PORT: u16 = 5061;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Transport {
     Udp,
     Tcp,
@@ -40,10 +41,23 @@ impl Transport {
 }
 
 /// An address on which the server takes SIP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Listener {
     pub transport: Transport,
     pub address: SocketAddr,
+}
+
+impl Listener {
+    /// The position of the one that serves `transport` at `local`. A connection that we open may be from a UDP one.
+    pub fn find(listeners: &[Self], transport: Transport, local: SocketAddr) -> Option<usize> {
+        let serving = |wanted| {
+            listeners.iter().position(|&Self { transport, address }| {
+                let is_wildcard = address.ip().is_unspecified() && address.is_ipv4() == local.is_ipv4();
+                (transport, address.port()) == (wanted, local.port()) && (address.ip() == local.ip() || is_wildcard)
+            })
+        };
+        serving(transport).or_else(|| serving(Transport::Udp).filter(|_| transport == Transport::Tcp))
+    }
 }
 
 impl std::fmt::Display for Listener {
@@ -61,6 +75,11 @@ pub struct ConnectionId {
     pub certified: Option<KnownName>,
 }
 
+impl ConnectionId {
+    /// Stands for whichever connection is open from the far end of the flow.
+    pub const BY_ADDRESS: Self = Self { shard: 0, serial: u32::MAX, certified: None };
+}
+
 /// A position among the certificate names that the settings give to cores and partners.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KnownName(pub u8);
@@ -75,15 +94,32 @@ pub struct Flow {
     pub local: IpAddr,
     pub remote: SocketAddr,
     pub connection: Option<ConnectionId>,
+    /// The port at `local`, if the listener is that of another node, which then sends for us.
+    pub elsewhere: Option<NonZeroU16>,
 }
 
 impl Flow {
+    pub fn new(transport: Transport, listener: u8, local: IpAddr, remote: SocketAddr) -> Self {
+        Self { transport, listener, local, remote, connection: None, elsewhere: None }
+    }
+
+    /// The flow by the listener at `local`, which need not be one of `listeners`.
+    pub fn at(listeners: &[Listener], transport: Transport, local: SocketAddr, remote: SocketAddr) -> Self {
+        let position = Listener::find(listeners, transport, local);
+        let elsewhere = NonZeroU16::new(local.port()).filter(|_| position.is_none());
+        Self { elsewhere, ..Self::new(transport, position.unwrap_or(0) as u8, local.ip(), remote) }
+    }
+
+    pub fn local_port(&self, listeners: &[Listener]) -> u16 {
+        self.elsewhere.map_or_else(|| listeners[usize::from(self.listener)].address.port(), NonZeroU16::get)
+    }
+
     pub fn certified(&self) -> Option<KnownName> {
         self.connection?.certified
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Host {
     Address(IpAddr),
     Name(Arc<str>),
@@ -92,7 +128,7 @@ pub enum Host {
 }
 
 /// The next hop of a request.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Hop {
     pub host: Host,
     pub port: u16,
@@ -103,6 +139,7 @@ pub struct Hop {
     /// Whether only `flow` is known to reach the peer, whatever address it names later.
     pub pinned: bool,
     /// Set if the peer has other addresses to fall back on.
+    #[serde(skip)]
     pub site: Option<Arc<Site>>,
 }
 

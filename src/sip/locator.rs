@@ -49,7 +49,13 @@ impl Locator {
     pub fn locate(&mut self, wire: &mut Wire, hop: &Hop, size: usize, first: Way) -> Located {
         // What is to go by TLS goes by nothing else, whatever fails (RFC 5630 3.1.3).
         let is_secure = hop.transport == Some(Transport::Tls);
-        let is_open = |flow: &Flow| flow.connection.is_some() && (!is_secure || flow.transport == Transport::Tls);
+        // Another node is troubled only for a peer that nothing else reaches.
+        let is_open = |flow: &Flow| {
+            let is_relayed = flow.elsewhere.is_some() && !flow.transport.is_reliable() && size <= MAX_UDP_PAYLOAD;
+            (flow.connection.is_some() || is_relayed)
+                && (flow.elsewhere.is_none() || hop.pinned)
+                && (!is_secure || flow.transport == Transport::Tls)
+        };
         if let Some(flow) = hop.flow.filter(|flow| is_open(flow) && first == Way::OpenConnection) {
             return Located::Flow(flow, Way::NewConnection);
         }
@@ -97,7 +103,7 @@ impl Locator {
     /// Picks the listener that the peer knows, or failing that the first of its address family.
     fn flow(&mut self, wire: &Wire, hop: &Hop, transport: Transport, remote: SocketAddr) -> Option<Flow> {
         let listeners = &wire.tuning.listeners;
-        let known = hop.flow.filter(|flow| flow.local.is_ipv4() == remote.is_ipv4());
+        let known = hop.flow.filter(|flow| flow.elsewhere.is_none() && flow.local.is_ipv4() == remote.is_ipv4());
         let known_address = known.map(|flow| listeners[usize::from(flow.listener)].address);
         let (position, listener) = (listeners.iter().enumerate())
             .filter(|(_, ours)| ours.address.is_ipv4() == remote.is_ipv4())
@@ -120,7 +126,7 @@ impl Locator {
                 }
             },
         };
-        Some(Flow { transport, listener: position as u8, local, remote, connection: None })
+        Some(Flow::new(transport, position as u8, local, remote))
     }
 
     pub fn note_addresses(&mut self, name: Arc<str>, addresses: Vec<IpAddr>, now: Time) {

@@ -322,7 +322,7 @@ impl Message {
         Via::parse(syntax::split(self.header(Name::Via)?, b',').next()?)
     }
 
-    /// The shard that [`Self::owning_shard`] is likely to give for a response, found at a fraction of the cost.
+    /// The shard that [`Self::owning_token`] is likely to give for a response, found at a fraction of the cost.
     pub fn guess_shard(bytes: &[u8]) -> Option<u8> {
         static BRANCH: LazyLock<Finder> = LazyLock::new(|| Finder::new("branch=z9hG4bK"));
         let rest = bytes.strip_prefix(b"SIP/2.0 ")?;
@@ -330,11 +330,11 @@ impl Message {
         u8::from_str_radix(str::from_utf8(token.get(14..16)?).ok()?, 16).ok()
     }
 
-    /// The shard that made the branch of this response, or the To tag of this request, if one of ours did.
-    pub fn owning_shard(&self) -> Option<u8> {
+    /// The branch of this response, or the To tag of this request, if it may be one of ours.
+    pub fn owning_token(&self) -> Option<Token> {
         match self.status {
-            Some(_) => TransactionId::from_branch(self.branch()).map(TransactionId::shard),
-            None => self.tag(Name::To).and_then(Token::parse).map(Token::shard),
+            Some(_) => TransactionId::from_branch(self.branch()).map(|id| id.token),
+            None => self.tag(Name::To).and_then(Token::parse),
         }
     }
 }

@@ -15,7 +15,7 @@ const MAX_LINES: usize = 256;
 const MAX_FORMATS: usize = 64;
 
 /// A description that has a version line, and media lines of the right form. Nothing else is demanded of it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Sdp(ByteString);
 
 /// One media description.

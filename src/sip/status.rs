@@ -1,6 +1,6 @@
 //! Response codes. rsip's type prints `486 BusyHere`, so the reason phrases are kept here.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Status(pub u16);
 
 macro_rules! statuses {

@@ -121,6 +121,9 @@ impl Usage for Notifier {
                     io.raise(DialogEvent::Ended);
                 }
             }
+            (Command::Dismiss, Phase::Offered(..)) => self.command(io, Command::Refuse(Reply::dismissal())),
+            // RFC 6665 4.1.3: the subscriber comes back at once.
+            (Command::Dismiss, Phase::Active | Phase::Closing) => self.terminate(io, "deactivated"),
             (Command::End, Phase::Active | Phase::Closing) => self.terminate(io, "noresource"),
             _ => {}
         }
@@ -247,8 +250,8 @@ impl Usage for Subscriber {
     fn command(&mut self, io: &mut dyn Io, command: Command) {
         match (command, &self.interest) {
             (Command::Refresh, Interest::Active) => self.subscribe(io, u32::MAX, &Body::default()),
-            (Command::End, Interest::Active) => self.leave(io),
-            (Command::End, Interest::Asking) => self.interest = Interest::Abandoned,
+            (Command::End | Command::Dismiss, Interest::Active) => self.leave(io),
+            (Command::End | Command::Dismiss, Interest::Asking) => self.interest = Interest::Abandoned,
             _ => {}
         }
     }

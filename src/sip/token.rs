@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::compose::Piece;
+use crate::partition::NodeId;
 
 /// A token keeps its shard in one byte.
 pub const MAX_SHARDS: usize = 256;
@@ -10,7 +11,8 @@ pub const MAX_SHARDS: usize = 256;
 const MAGIC_COOKIE: &str = "z9hG4bK";
 
 /// 56 random bits and the shard that made them, so that whichever shard receives a message can find its owner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+/// In a cluster, the highest eight name the node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Token(u64);
 
 impl Token {
@@ -41,6 +43,14 @@ impl Token {
     pub fn shard(self) -> u8 {
         self.0 as u8
     }
+
+    pub fn node(self) -> NodeId {
+        (self.0 >> 56) as NodeId
+    }
+
+    pub(super) fn of_node(self, node: NodeId) -> Self {
+        Self(self.0 << 8 >> 8 | u64::from(node) << 56)
+    }
 }
 
 impl Piece for Token {
@@ -56,7 +66,7 @@ impl std::fmt::Display for Token {
 }
 
 /// Names a transaction: `slot` finds it with no hashing, and `token` proves that it is still the same one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct TransactionId {
     pub(super) token: Token,
     pub(super) slot: u32,
@@ -70,6 +80,10 @@ impl TransactionId {
 
     pub fn shard(self) -> u8 {
         self.token.shard()
+    }
+
+    pub fn node(self) -> NodeId {
+        self.token.node()
     }
 }
 

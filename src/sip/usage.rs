@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::dialog::Dialog;
 use super::wire::Wire;
-use super::{Body, Contact, Incoming, Message, Method, Outcome, Outgoing, Reply, Target, TransactionId};
+use super::{Body, Contact, Incoming, Message, Method, Outcome, Outgoing, Reply, Status, Target, TransactionId};
 use crate::time::Time;
 
 #[derive(Debug)]
@@ -48,6 +48,8 @@ pub enum Command {
     Inform(Bytes),
     /// Ends a session by whatever it takes. A BYE has this after CSeq.
     HangUp(Bytes),
+    /// Ends any dialog, for a cause that is ours and will pass.
+    Dismiss,
 }
 
 #[derive(Debug, Default)]
@@ -128,7 +130,17 @@ pub(super) trait Usage {
     fn outcome(&mut self, io: &mut dyn Io, method: Method, outcome: Outcome);
     fn acknowledged(&mut self, _io: &mut dyn Io, _sequence: u32) {}
     fn cancelled(&mut self, _io: &mut dyn Io) {}
+    fn is_call(&self) -> bool {
+        false
+    }
     fn deadline(&self) -> Option<Time>;
     fn expire(&mut self, io: &mut dyn Io);
     fn is_over(&self) -> bool;
+}
+
+impl Reply {
+    /// For a request that is waiting when its dialog gets [`Command::Dismiss`].
+    pub(super) fn dismissal() -> Self {
+        Self::new(Status::SERVER_ERROR).header("Retry-After", "1")
+    }
 }

@@ -14,6 +14,7 @@ use super::flow::{Flow, Host, Listener, Transport};
 use super::tally::Tally;
 use super::token::{Token, TransactionId};
 use crate::lanes::Lane;
+use crate::partition::NodeId;
 use crate::sip::put;
 use crate::time::Time;
 use crate::wheel::Wheel;
@@ -99,7 +100,7 @@ impl Tuning {
             (None, IpAddr::V4(_)) => put!(out, flow.local),
             (None, IpAddr::V6(_)) => put!(out, "[", flow.local, "]"),
         }
-        put!(out, ":", self.listeners[usize::from(flow.listener)].address.port());
+        put!(out, ":", flow.local_port(&self.listeners));
     }
 
     /// Ours is a SIPS URI if the peer's `target` is one (RFC 3261 8.1.1.8, 12.1.1).
@@ -126,6 +127,8 @@ pub(super) struct Wire {
     pub tally: Tally,
     /// That of the requests which are begun now.
     pub lane: Lane,
+    /// In a cluster, its tokens name it.
+    pub node: Option<NodeId>,
     shard: u8,
     random: ChaCha8Rng,
 }
@@ -141,6 +144,7 @@ impl Wire {
             outbox: Outbox::default(),
             tally: Tally::default(),
             lane: Lane::default(),
+            node: None,
             shard,
             random,
         }
@@ -148,7 +152,8 @@ impl Wire {
 
     /// Unguessable, as RFC 3261 19.3 demands of tags.
     pub fn token(&mut self) -> Token {
-        Token::new(self.random.next_u64(), self.shard)
+        let token = Token::new(self.random.next_u64(), self.shard);
+        self.node.map_or(token, |node| token.of_node(node))
     }
 
     pub fn write(&mut self, request: &Outgoing, flow: Flow, id: TransactionId) {

@@ -149,9 +149,7 @@ fn examine(path: &Path) -> io::Result<Database> {
     })?;
     match version {
         Some(VERSION) => Ok(database),
-        Some(newer) if newer > VERSION => Err(io::Error::other(format!(
-            "a newer mcpttd wrote it, in format {newer}, and this one reads format {VERSION}. It is left as it is"
-        ))),
+        Some(newer) if newer > VERSION => Err(super::too_new(newer)),
         _ => Err(damaged("it has no version")),
     }
 }

@@ -4,7 +4,7 @@
 //! been in. None is given up: one that fails is tried again, unless a later one to its key has taken its place.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,7 @@ pub struct Journal {
     stored: AtomicU64,
     /// The last ticket that has failed, or has taken too long.
     overdue: AtomicU64,
+    is_cut_off: AtomicBool,
     commits: Counter,
     records: Counter,
     commit_time: Histogram,
@@ -54,6 +55,7 @@ impl Journal {
             arrival: Condvar::new(),
             stored: AtomicU64::new(0),
             overdue: AtomicU64::new(0),
+            is_cut_off: AtomicBool::new(false),
             commits: counter!("mcptt_store_commits_total"),
             records: counter!("mcptt_store_records_total"),
             commit_time: histogram!("mcptt_store_commit_seconds"),
@@ -77,9 +79,19 @@ impl Journal {
         ticket <= self.stored.load(SeqCst)
     }
 
-    /// Whether the store has yet to catch up with a write that failed or took too long.
+    /// Whether the store has yet to catch up with a write that failed or took too long, or is cut off.
     pub fn is_down(&self) -> bool {
-        !self.is_stored(self.overdue.load(SeqCst))
+        !self.is_stored(self.overdue.load(SeqCst)) || self.is_cut_off.load(SeqCst)
+    }
+
+    /// The store is known to be out of reach for some `cause`, so that no change need wait to find that out.
+    pub fn cut_off(&self, cause: Option<&std::io::Error>) {
+        if self.is_cut_off.load(SeqCst) != cause.is_some() {
+            self.review(
+                || self.is_cut_off.store(cause.is_some(), SeqCst),
+                cause.map(ToString::to_string).unwrap_or_default(),
+            );
+        }
     }
 
     /// A shard has waited long enough.
@@ -95,8 +107,12 @@ impl Journal {
     }
 
     fn advance(&self, mark: &AtomicU64, ticket: Ticket, cause: impl std::fmt::Display) {
+        self.review(|| _ = mark.fetch_max(ticket, SeqCst), cause);
+    }
+
+    fn review(&self, change: impl FnOnce(), cause: impl std::fmt::Display) {
         let (queue, was_down) = (self.queue(), self.is_down());
-        mark.fetch_max(ticket, SeqCst);
+        change();
         let is_down = self.is_down();
         self.down.set(u8::from(is_down));
         drop(queue);

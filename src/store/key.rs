@@ -27,12 +27,16 @@ impl Table {
 }
 
 /// A table, an owner and perhaps an item, with spaces between, which no identity has.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Key(pub(super) Box<str>);
 
 impl Key {
     pub fn member(group: &Identity, user: &Identity) -> Self {
         Self([Table::Members.prefix(), group.as_str(), " ", user.as_str()].concat().into())
+    }
+
+    pub fn table(&self) -> Option<Table> {
+        Table::ALL.into_iter().chain([Table::Edits]).find(|table| self.0.starts_with(table.prefix()))
     }
 
     pub fn owner(&self) -> Option<Identity> {

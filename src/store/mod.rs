@@ -1,7 +1,9 @@
 //! Lasting state: what is written, the queue that commits it in groups, and the stores that take it.
 
+pub mod archive;
 mod codec;
 mod disk;
+pub mod etcd;
 mod journal;
 mod key;
 mod overlay;
@@ -43,4 +45,11 @@ impl Store for NoStore {
 pub fn damaged(detail: impl std::fmt::Display) -> io::Error {
     let advice = "It is left as it is. Restore a backup, or move it away to start with no state";
     io::Error::new(io::ErrorKind::InvalidData, format!("it is damaged ({detail}). {advice}"))
+}
+
+fn too_new(version: u64) -> io::Error {
+    let (ours, advice) = (record::VERSION, "It is left as it is");
+    io::Error::other(format!(
+        "a newer mcpttd wrote it, in format {version}, and this one reads format {ours}. {advice}"
+    ))
 }

@@ -150,6 +150,7 @@ records! {
     }
 
     /// One that is neither wanted nor held is being given up.
+    #[derive(serde::Serialize, serde::Deserialize)]
     struct Alias {
         id: Identity,
         is_wanted: bool,

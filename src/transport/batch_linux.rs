@@ -322,7 +322,7 @@ mod tests {
             })
             .unwrap();
             let remote = receiver.local_addr().unwrap();
-            let flow = Flow { transport: Transport::Udp, listener: 0, local: remote.ip(), remote, connection: None };
+            let flow = Flow::new(Transport::Udp, 0, remote.ip(), remote);
             let datagrams: Vec<_> = (0..30).map(|number| vec![number; if number < 20 { 1500 } else { 300 }]).collect();
             let (mut outbox, mut batch, mut sent) = (Outbox::default(), Batch::default(), 0);
             datagrams.iter().for_each(|datagram| outbox.push(flow, None, |out| out.extend(datagram)));

@@ -63,7 +63,7 @@ mod tests {
         let (source, remote) = (sender.local_addr().unwrap(), receiver.local_addr().unwrap());
         receiver.set_nonblocking(true).unwrap();
         report_destinations(&receiver, remote.ip()).unwrap();
-        let flow = Flow { transport: Transport::Udp, listener: 0, local: source.ip(), remote, connection: None };
+        let flow = Flow::new(Transport::Udp, 0, source.ip(), remote);
         let datagrams: Vec<_> = (1..=BATCH + 3).map(|length| vec![length as u8; length]).collect();
         let (mut batch, mut outbox) = (Batch::default(), Outbox::default());
         datagrams.iter().for_each(|datagram| outbox.push(flow, None, |out| out.extend(datagram)));

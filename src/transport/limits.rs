@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::Tls;
 use crate::lapsing::{Throttle, origin};
+use crate::sip::ConnectionId;
 use crate::time::Time;
 
 /// What a stranger's connection may hold in each direction whatever the others do: any usual message.
@@ -22,6 +23,7 @@ pub trait Peers {
     fn is_stranger(&self, address: IpAddr) -> bool;
     /// The name that the certificate there must have, if that is laid down.
     fn name_at(&self, address: SocketAddr) -> Option<Arc<str>>;
+    fn note_connection(&self, remote: SocketAddr, id: ConnectionId, is_open: bool);
 }
 
 /// What the connections of every shard keep to.

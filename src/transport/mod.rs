@@ -24,7 +24,7 @@ pub use bind::{Bound, bind, raise_file_limit, source_address};
 pub use limits::{Peers, Seats, StreamLimits};
 pub use media::{MediaReader, MediaWriter, Sets, bind_media};
 use tcp::Streams;
-pub use tls::{Tls, TlsFiles, authorities, provider, system_authorities};
+pub use tls::{Tls, TlsFiles, authorities, certificates, private_key, provider, system_authorities};
 use udp::Datagrams;
 
 use crate::sip::{Flow, Frame, Outbox, TransactionId};

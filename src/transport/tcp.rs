@@ -56,7 +56,9 @@ pub struct Streams {
 impl Streams {
     pub fn new(shard: u8, limits: StreamLimits, peers: Arc<dyn Peers>) -> Self {
         let (sender, arrivals) = mpsc::channel(MAX_ARRIVALS);
-        let (pool, next_serial, by_serial, by_destination, warned) = Default::default();
+        let (pool, by_serial, by_destination, warned) = Default::default();
+        // Other nodes may still know connections of an earlier run by their serials.
+        let next_serial = Cell::new(fastrand::u32(..u32::MAX / 2));
         let table =
             Table { shard, limits, peers, pool, next_serial, by_serial, by_destination, arrivals: sender, warned };
         Self { table: table.into(), arrivals, taken: Vec::new() }
@@ -69,7 +71,7 @@ impl Streams {
                 match socket.accept().await.and_then(|(stream, remote)| Ok((stream.local_addr()?.ip(), stream, remote)))
                 {
                     Ok((local, stream, remote)) => {
-                        table.open(Flow { transport, listener, local, remote, connection: None }, None, Some(stream));
+                        table.open(Flow::new(transport, listener, local, remote), None, Some(stream));
                     }
                     Err(error) => {
                         tracing::warn!(%error, "a connection was not accepted");
@@ -151,9 +153,11 @@ struct Opened {
 
 impl Opened {
     async fn run(self, stream: Option<TcpStream>, seat: Seat) {
+        self.table.peers.note_connection(self.flow.remote, self.id(), true);
         if let Err(error) = self.serve(stream).await {
             tracing::debug!(%error, peer = %self.flow.remote, "a connection failed");
         }
+        self.table.peers.note_connection(self.flow.remote, self.id(), false);
         drop(seat);
         let Self { table, connection, serial, flow, name } = self;
         let destination = (flow.remote, name);

@@ -122,8 +122,7 @@ impl Sides {
     fn new(files: &TlsFiles, made_of: [Vec<CertificateDer<'static>>; 2]) -> Result<Self, Problem> {
         const VERSIONS: &str = "ring has cipher suites for TLS 1.2 and 1.3";
         let [chain, ca] = &made_of;
-        let key = PrivateKeyDer::from_pem_slice(Source::read(&files.key)?.text.as_bytes())
-            .map_err(|_| Problem::in_file(&files.key, "holds no private key in PEM form, or one with a passphrase"))?;
+        let key = private_key(&files.key)?;
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(if files.ca.is_some() { ca.clone() } else { system_authorities() });
         let roots = Arc::new(roots);
@@ -170,7 +169,12 @@ pub fn authorities(file: &Path) -> Result<Vec<CertificateDer<'static>>, Problem>
     }
 }
 
-fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
+pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(Source::read(file)?.text.as_bytes()).collect();
     all.ok().filter(|all| !all.is_empty()).ok_or_else(|| Problem::in_file(file, "holds no certificate in PEM form"))
+}
+
+pub fn private_key(file: &Path) -> Result<PrivateKeyDer<'static>, Problem> {
+    PrivateKeyDer::from_pem_slice(Source::read(file)?.text.as_bytes())
+        .map_err(|_| Problem::in_file(file, "holds no private key in PEM form, or one with a passphrase"))
 }

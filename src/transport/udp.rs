@@ -101,7 +101,7 @@ impl Port {
     fn flow(&self, remote: SocketAddr, destination: Option<IpAddr>) -> Flow {
         let wildcard = || super::source_address(remote.ip()).unwrap_or(self.address);
         let local = if self.address.is_unspecified() { destination.unwrap_or_else(wildcard) } else { self.address };
-        Flow { transport: Transport::Udp, listener: self.listener, local, remote, connection: None }
+        Flow::new(Transport::Udp, self.listener, local, remote)
     }
 }
 

@@ -9,28 +9,12 @@ use fastrand::Rng;
 use mcpttd::unstable::sip::Message;
 
 use crate::core::Core;
-use crate::node::{GROUPS, Node, PATIENCE, Process, USERS, eventually, uri};
-use crate::requests::{self, Request};
+use crate::node::{GROUPS, Node, PATIENCE, Process, USERS, eventually};
+use crate::requests;
+use crate::subjects::{Kind, State};
 
 /// The most changes that are acknowledged between two kills.
 const LONGEST_LIFE: usize = 600;
-
-enum Kind {
-    User,
-    /// Of groups or of users, and which.
-    Regroup(&'static str, &'static [&'static str]),
-    Emergency,
-    Alert,
-}
-
-/// Only a user has more than the first.
-#[derive(Clone, Debug, Default, PartialEq)]
-struct State {
-    is_on: bool,
-    is_manual: bool,
-    has_alias: bool,
-    groups: Vec<&'static str>,
-}
 
 struct Subject {
     name: String,
@@ -43,29 +27,9 @@ struct Subject {
 
 impl Subject {
     fn change(&mut self, core: &mut Core, random: &mut Rng) {
-        let (name, last) = (&*self.name, self.possible.last().unwrap().clone());
-        let toggled = State { is_on: !last.is_on, ..State::default() };
-        let (request, next): (Request, _) = match (&self.kind, random.u8(..8)) {
-            (Kind::Regroup(kind, members), _) => {
-                (requests::regroup(name, kind, if last.is_on { &[] } else { members }), toggled)
-            }
-            (Kind::Emergency, _) => (requests::emergency(!last.is_on), toggled),
-            (Kind::Alert, _) => (requests::alert(!last.is_on), toggled),
-            (Kind::User, _) if !last.is_on => (requests::register(Some(3600)), toggled),
-            (Kind::User, 0) => (requests::register(Some(0)), toggled),
-            (Kind::User, 1 | 2) => {
-                (requests::answer_mode(name, !last.is_manual), State { is_manual: !last.is_manual, ..last })
-            }
-            (Kind::User, 3 | 4) => {
-                (requests::alias(name, !last.has_alias), State { has_alias: !last.has_alias, ..last })
-            }
-            (Kind::User, _) => {
-                let groups: Vec<_> = GROUPS.into_iter().filter(|_| random.bool()).collect();
-                (requests::affiliate(name, &groups), State { groups, ..last })
-            }
-        };
+        let (request, next) = self.kind.change(&self.name, self.possible.last().unwrap().clone(), random);
         let began = Instant::now();
-        self.asked = Some((core.send(if matches!(self.kind, Kind::User) { name } else { "chief" }, &request), began));
+        self.asked = Some((core.send(self.kind.sender(&self.name), &request), began));
         self.possible.push(next);
     }
 
@@ -86,26 +50,6 @@ impl Subject {
             self.possible.drain(..self.possible.len() - 1);
         }
         true
-    }
-
-    fn observe(&self, core: &mut Core, server: &mut Process) -> State {
-        let user = if matches!(self.kind, Kind::User) { &self.name } else { "chief" };
-        let [settings, affiliations, aliases] =
-            requests::fetches(user).map(|fetch| String::from_utf8(core.ask(user, &fetch).body().to_vec()).unwrap());
-        let is_on = match self.kind {
-            Kind::Regroup(..) => affiliations.contains(&uri(&self.name)),
-            Kind::Emergency => server.metric("mcptt_groups_in_emergency") == 1,
-            Kind::Alert => server.metric("mcptt_emergency_alerts") == 1,
-            Kind::User => {
-                return State {
-                    is_on: core.is_registered(user),
-                    is_manual: settings.contains(">manual<"),
-                    has_alias: aliases.contains("\"activated\""),
-                    groups: GROUPS.into_iter().filter(|group| affiliations.contains(&uri(group))).collect(),
-                };
-            }
-        };
-        State { is_on, ..State::default() }
     }
 }
 
@@ -146,7 +90,7 @@ fn load(server: Process, subjects: &mut [Subject], core: &mut Core, random: &mut
 fn check(server: &mut Process, subjects: &mut [Subject], core: &mut Core) {
     let (mut affiliations, mut regroups) = (GROUPS.len() + 2, 0);
     for subject in subjects {
-        let found = subject.observe(core, server);
+        let found = subject.kind.observe(&subject.name, core, |name| server.metric(name));
         assert!(subject.possible.contains(&found), "{} is {found:?}, not one of {:?}", subject.name, subject.possible);
         if let Kind::Regroup(..) = subject.kind {
             regroups += usize::from(found.is_on);

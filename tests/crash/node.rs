@@ -80,9 +80,16 @@ impl Node {
 
     pub fn spawn(&self, shards: usize, arguments: &[&str]) -> Process {
         fs::write(self.path("mcpttd.toml"), format!("{SETTINGS}shards = {shards}")).unwrap();
-        let log = self.path(&format!("{}.log", fastrand::u64(..)));
+        self.serve("mcpttd.toml", arguments)
+    }
+
+    pub fn serve(&self, settings: &str, arguments: &[&str]) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mcpttd"));
-        command.args(["serve", "--config"]).arg(self.path("mcpttd.toml")).args(arguments).env("MCPTTD_LOG", "info");
+        self.run(command.args(["serve", "--config"]).arg(self.path(settings)).args(arguments).env("MCPTTD_LOG", "info"))
+    }
+
+    pub fn run(&self, command: &mut Command) -> Process {
+        let log = self.path(&format!("{}.log", fastrand::u64(..)));
         Process { child: command.stderr(File::create(&log).unwrap()).spawn().unwrap(), log }
     }
 }

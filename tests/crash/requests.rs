@@ -113,3 +113,7 @@ pub fn emergency(is_on: bool) -> Request {
     let more = format!("<session-type>chat</session-type>{indicator}{}", flag("alert-ind", false));
     request("INVITE", TAGS, "chat", &more, Some(("application/sdp", DESCRIPTION.into())))
 }
+
+pub fn chat() -> Request {
+    request("INVITE", TAGS, "alarm", "<session-type>chat</session-type>", Some(("application/sdp", DESCRIPTION.into())))
+}

@@ -51,8 +51,13 @@ fn every_key_of_the_interface_is_read() {
 
 #[test]
 fn what_this_release_lacks_is_refused_with_the_remedy() {
-    let cluster = "\n[cluster]\netcd = ['http://127.0.0.1:2379']\nnode = 'east'";
-    check(cluster).fails("mcpttd.toml:2", "runs as one node; remove [cluster]");
+    let cluster = |more: &str| check(&format!("\n[cluster]\netcd = ['http://127.0.0.1:2379']\nnode = 'east'\n{more}"));
+    cluster("user = 'mcpttd'").fails("mcpttd.toml:2", "`user` and `password_file` go together");
+    cluster("ca = 'ca.pem'").fails("mcpttd.toml:2", "every endpoint must be https");
+    cluster("lease = '1s'").fails("mcpttd.toml:5", "2s");
+    cluster("[sip]\nlisten = ['udp:0.0.0.0:5060']").fails("mcpttd.toml:2", "cannot have 0.0.0.0");
+    check("cluster = { node = 'east', etcd = ['http://root:secret@127.0.0.1'] }").fails("mcpttd.toml:1", "is a URL");
+    check("cluster = { node = '<east>', etcd = ['http://127.0.0.1'] }").fails("mcpttd.toml:1", "the name of a node");
 }
 
 #[test]

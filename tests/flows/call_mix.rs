@@ -165,3 +165,21 @@ fn calls_merge_and_split_as_a_regroup_comes_and_goes() {
     }
     assert!(merges > 2 * seeds.count(), "{merges}");
 }
+
+#[test]
+fn calls_stay_whole_while_partitions_change_hands() {
+    NODES.set(3);
+    for seed in seeds("0..4") {
+        let kind = ["prearranged", "chat"][seed as usize % 2];
+        let mut net = Net::with(2, "", &call_directory(&format!("kind = {kind:?}")), seed).slow_to_commit();
+        net.slow_links(seed);
+        let mut handsets = NAMES.map(|name| Handset::new(&mut net, name, "ops"));
+        mix(&mut net, &mut handsets, seed, |net, handset, sequence| {
+            let (node, now) = (net.random.usize(..3), net.now);
+            net.server("a").drain_node(node, (sequence % 40 == 0).then_some(now));
+            handset.act(net, kind, "ops", sequence)
+        });
+        check_media(&net, "ops", seed);
+        net.finish();
+    }
+}

@@ -9,6 +9,7 @@ mod belief;
 mod call_edges;
 mod call_mix;
 mod chat;
+mod cluster;
 mod conference;
 mod constituents;
 mod dialogs;

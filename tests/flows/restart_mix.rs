@@ -1,4 +1,4 @@
-//! Two servers that are killed, lose their disks or panic at random moments of affiliations and regroups.
+//! Two servers that are killed, lose their disks, panic, or lose or drain a node at random moments of affiliations and regroups.
 
 use std::collections::BTreeSet;
 
@@ -14,6 +14,9 @@ enum Mishap {
     Kill,
     FullDisk,
     Panic,
+    /// These two befall clusters.
+    DeadNode,
+    Handover,
 }
 
 struct Handset {
@@ -34,10 +37,12 @@ struct Story {
 
 impl Story {
     fn new(mishap: Mishap, seed: u64) -> Self {
+        matches!(mishap, Mishap::DeadNode | Mishap::Handover).then(|| NODES.set(3));
         let users = (0..3).map(|user| format!("[[user]]\nid = 'sip:u{user}@HOME'\n"));
         let groups =
             (0..2).map(|group| format!("[[group]]\nid = 'sip:g{group}@HOME'\nmembers = {:?}\n", USERS.map(uri)));
         let mut net = Net::with(2, "", &(users.chain(groups).collect::<String>() + DIRECTORY), seed).slow_to_commit();
+        net.slow_links(seed);
         let dispatcher = net.client(["dispatcher", "dispatcher@b"][seed as usize % 2]);
         let handsets =
             net.clients(USERS).map(|peer| Handset { peer, groups: vec![], expected: [].into(), believed: [].into() });
@@ -62,6 +67,15 @@ impl Story {
         net.wait(delay);
         match self.mishap {
             Mishap::Kill => net.restart(place),
+            Mishap::DeadNode => {
+                let node = net.random.usize(..3);
+                net.kill_node(place, node);
+                net.add_node(place);
+            }
+            Mishap::Handover => {
+                let node = net.random.usize(..3);
+                net.roll_node(place, node);
+            }
             Mishap::FullDisk => net.server(place).store.is_full = true,
             Mishap::Panic => {
                 let fault = [Fault::Before, Fault::After][net.random.usize(..2)];
@@ -73,7 +87,9 @@ impl Story {
         net.server(place).faults.clear();
         net.wait(100.0);
         let verdict = |(sent, (peer, request)): (&Sent, &(Peer, Sip))| match net.outcome(sent) {
-            response if response.code() == 500 => net.ask(*peer, request.clone()).verdict(),
+            response if response.code() == 500 && self.mishap != Mishap::Handover => {
+                net.ask(*peer, request.clone()).verdict()
+            }
             response => response.verdict(),
         };
         sent.iter().zip(requests).map(verdict).collect()
@@ -89,7 +105,9 @@ impl Story {
         let actor = self.involved("g0");
         assert_eq!(self.ask(&requests, &actor), ["200"; USERS.len()]);
         // A partner's 500 ends an affiliation that is being made (9.2.2.2.6), and the client must ask again.
-        for ((peer, request), name) in requests.into_iter().zip(USERS).filter(|_| self.mishap != Mishap::Kill) {
+        for ((peer, request), name) in
+            requests.into_iter().zip(USERS).filter(|_| !matches!(self.mishap, Mishap::Kill | Mishap::Handover))
+        {
             let groups = &self.handsets.iter().find(|handset| handset.peer == peer).unwrap().groups;
             if groups.iter().any(|group| group.contains('@') != name.contains('@')) {
                 self.net.connect(peer, request);
@@ -177,4 +195,14 @@ fn a_full_disk_at_any_moment_leaves_every_user_in_the_right_state() {
 #[test]
 fn a_panic_at_any_moment_leaves_every_user_in_the_right_state() {
     play(Mishap::Panic);
+}
+
+#[test]
+fn the_death_of_a_node_at_any_moment_leaves_every_user_in_the_right_state() {
+    play(Mishap::DeadNode);
+}
+
+#[test]
+fn a_handover_at_any_moment_fails_no_request() {
+    play(Mishap::Handover);
 }

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Api;
+use crate::engine::{Health, Roll};
 use crate::identity::Identity;
 use crate::source::{explain, nearest};
 
@@ -135,6 +136,11 @@ impl Page {
         ids.truncate(self.limit);
         let next = ids.last().filter(|_| has_more).cloned();
         (ids, next)
+    }
+
+    pub async fn of_roll(&self, health: &Health, roll: Roll) -> (Vec<Identity>, Option<Identity>) {
+        let (_, ids) = health.roll(roll, self.after.as_ref(), self.limit + 1).await;
+        self.of(|_, _| ids)
     }
 }
 

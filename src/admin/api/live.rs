@@ -28,7 +28,7 @@ pub struct NewRegroup {
 }
 
 pub async fn calls(State(api): State<Arc<Api>>, page: Page) -> Outcome {
-    let (ids, next) = page.of(|after, limit| api.health.roster().page(Roll::Calls, after, limit));
+    let (ids, next) = page.of_roll(&api.health, Roll::Calls).await;
     let sessions = api.sessions(ids, Operation::Summarise).await;
     listing(sessions.into_iter().filter_map(|session| Some(json!(session.call?))).collect(), next)
 }
@@ -44,7 +44,7 @@ pub async fn end_call(State(api): State<Arc<Api>>, Id(id): Id) -> Outcome {
 }
 
 pub async fn emergencies(State(api): State<Arc<Api>>, page: Page) -> Outcome {
-    let (ids, next) = page.of(|after, limit| api.health.roster().page(Roll::Emergencies, after, limit));
+    let (ids, next) = page.of_roll(&api.health, Roll::Emergencies).await;
     let view = |session: SessionState| {
         let mut view = json!(session.urgency);
         (view["id"], view["has_call"]) = (json!(session.id), json!(session.call.is_some()));
@@ -54,7 +54,7 @@ pub async fn emergencies(State(api): State<Arc<Api>>, page: Page) -> Outcome {
 }
 
 pub async fn regroups(State(api): State<Arc<Api>>, page: Page) -> Outcome {
-    let (ids, next) = page.of(|after, limit| api.health.roster().page(Roll::Regroups, after, limit));
+    let (ids, next) = page.of_roll(&api.health, Roll::Regroups).await;
     listing(api.regroups(ids, Operation::Summarise).await, next)
 }
 
@@ -73,7 +73,10 @@ pub async fn create_regroup(State(api): State<Arc<Api>>, Body(new): Body<NewRegr
 pub async fn remove_regroup(State(api): State<Arc<Api>>, Id(id): Id) -> Outcome {
     // A partner's regroup that has nothing of ours in it is not shown here, and may still be ours to remove.
     let shown = api.regroup(&id).await;
-    if !api.health.roster().has(Roll::Regroups, &id) && api.health.service().system_of(&id) == System::Home {
+    if shown.is_err()
+        && !api.health.roster().has(Roll::Regroups, &id)
+        && api.health.service().system_of(&id) == System::Home
+    {
         return Err(Refusal::unknown("regroup", &id));
     }
     let preconfigured = shown.ok().and_then(|regroup| Identity::parse(regroup["preconfigured"].as_str()?).ok());

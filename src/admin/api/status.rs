@@ -12,20 +12,24 @@ use crate::mcptt::Partner;
 
 pub async fn status(State(api): State<Arc<Api>>) -> Outcome {
     let (health, shards) = (&api.health, api.health.loads().await);
-    let (service, roster) = (health.service(), health.roster());
+    let count = async |roll| health.roll(roll, None, 0).await.0;
+    let (calls, regroups, emergencies) =
+        tokio::join!(count(Roll::Calls), count(Roll::Regroups), count(Roll::Emergencies));
+    let (service, drain) = (health.service(), api.drain().await);
     ok(json!({
         "domain": service.domain,
         "version": env!("CARGO_PKG_VERSION"),
         "time": health.now(),
         "uptime_seconds": health.uptime().as_secs_f64(),
         "store_down": health.is_store_down(),
-        "drain": api.drain(),
+        "drain": drain,
         "users": service.directory.user_count(),
         "groups": service.directory.group_count(),
-        "calls": roster.count(Roll::Calls),
-        "regroups": roster.count(Roll::Regroups),
-        "emergencies": roster.count(Roll::Emergencies),
+        "calls": calls,
+        "regroups": regroups,
+        "emergencies": emergencies,
         "shards": shards,
+        "cluster": health.cluster_state(),
     }))
 }
 

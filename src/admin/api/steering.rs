@@ -50,7 +50,7 @@ pub async fn patch(State(api): State<Arc<Api>>, Id(id): Id, parts: Parts, Body(k
 pub async fn delete(State(api): State<Arc<Api>>, Id(id): Id, parts: Parts) -> Outcome {
     let (subject, is_reverted) = (subject(&parts), flag(&parts, "revert")?);
     match is_reverted {
-        true => drop(api.health.reload(Some(id.clone())).await.map_err(|it| refusal(it, "edit of", &id))?),
+        true => drop(api.health.reload_everywhere(Some(id.clone())).await.map_err(|it| refusal(it, "edit of", &id))?),
         false => drop(
             api.health.edit(subject, id.clone(), Wish::Delete).await.map_err(|it| refusal(it, subject.name(), &id))?,
         ),
@@ -60,38 +60,43 @@ pub async fn delete(State(api): State<Arc<Api>>, Id(id): Id, parts: Parts) -> Ou
 }
 
 pub async fn reload(State(api): State<Arc<Api>>) -> Outcome {
-    ok(json!(api.health.reload(None).await?))
+    ok(json!(api.health.reload_everywhere(None).await?))
 }
 
 pub async fn show_drain(State(api): State<Arc<Api>>) -> Outcome {
-    ok(api.drain())
+    ok(api.drain().await)
 }
 
 pub async fn drain(State(api): State<Arc<Api>>, Body(NewDrain { deadline }): Body<NewDrain>) -> Outcome {
     match deadline.unwrap_or(api.health.provisioning.terms().drain_time) {
         span if span > LONGEST_DRAIN => Err(Refusal::bad("`deadline` may be up to 24h")),
-        span => api.set_drain(Some(span)),
+        span => api.set_drain(Some(span)).await,
     }
 }
 
 pub async fn undrain(State(api): State<Arc<Api>>) -> Outcome {
-    api.set_drain(None)
+    api.set_drain(None).await
 }
 
 impl Api {
-    pub(super) fn drain(&self) -> Value {
-        let deadline = self.health.drain().deadline();
-        json!({ "draining": deadline.is_some(), "deadline": deadline, "calls": self.health.roster().count_in_calls() })
+    pub(super) async fn drain(&self) -> Value {
+        let (health, deadline) = (&self.health, self.health.drain().deadline());
+        let calls = health.roster().count_in_calls();
+        let mut drain = json!({ "draining": deadline.is_some(), "deadline": deadline, "calls": calls });
+        if health.service().policy.is_clustered {
+            (drain["legs"], drain["partitions"]) = (health.legs_left().await.into(), health.partitions_left().into());
+        }
+        drain
     }
 
-    fn set_drain(&self, span: Option<Duration>) -> Outcome {
+    async fn set_drain(&self, span: Option<Duration>) -> Outcome {
         let deadline = span.map(|span| self.health.now() + span);
         match (self.health.drain().set(deadline), deadline) {
             (false, _) => return Err(Refusal::new(StatusCode::CONFLICT, "the server is stopping")),
             (true, Some(deadline)) => tracing::info!(until = deadline.to_rfc3339(), "draining"),
             (true, None) => tracing::info!("new calls are taken again"),
         }
-        ok(self.drain())
+        ok(self.drain().await)
     }
 
     async fn edit(self: Arc<Self>, parts: &Parts, id: Identity, wish: Wish) -> Outcome {

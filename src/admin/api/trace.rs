@@ -81,7 +81,7 @@ async fn next_lines(api: &Api, trace: &Trace) -> Option<String> {
 }
 
 fn line(Capture { time, direction, flow, bytes }: Capture, listeners: &[Listener]) -> TraceLine {
-    let port = listeners.get(usize::from(flow.listener)).map_or(0, |listener| listener.address.port());
+    let port = flow.local_port(listeners);
     TraceLine::Message(Traced {
         unix_micros: time.as_micros(),
         incoming: direction == Direction::In,

@@ -4,7 +4,8 @@
  * @typedef {{shard: number, actors: number, backlog: number, queue_delay_seconds: number, cpu_seconds: number}} Shard
  * @typedef {{domain: string, version: string, time: string, uptime_seconds: number, store_down: boolean,
  *   drain?: {draining: boolean}, users: number, groups: number, calls: number, regroups: number, emergencies: number,
- *   shards: Shard[]}} Status
+ *   shards: Shard[], cluster: ?{node: ?string, is_member: boolean, nodes: Member[]}}} Status
+ * @typedef {{name: string, version: string, sip: string[], draining: boolean, partitions: number, leaving: number}} Member
  * @typedef {{id: string, kind: string, priority: string, caller: ?string, began: string, talker: ?string,
  *   part_of: ?string, participant_count: number}} Call
  * @typedef {{id: string, kind: string, controller: ?string, groups: string[], user_count: number}} Regroup
@@ -117,9 +118,19 @@ function showServer(status, partners) {
   byId("summary").textContent = `${counts} · up ${duration(status.uptime_seconds)} · version ${status.version}`;
   const problems = [
     status.store_down && "The store takes no changes.",
+    status.cluster?.is_member === false && "The other nodes have taken over from this one.",
     status.drain?.draining && "The server is draining.",
   ];
   byId("problem").textContent = problems.filter(Boolean).join(" ");
+  byId("nodes").hidden = !status.cluster;
+  showTable("Nodes", status.cluster?.nodes ?? [], 0, {
+    Node: (it) => it.name + (it.name === status.cluster?.node ? " (this one)" : ""),
+    State: (it) => flagged(it.draining ? "draining" : "serving", it.draining),
+    Partitions: (it) => it.partitions,
+    Leaving: (it) => it.leaving,
+    SIP: (it) => it.sip.join(", "),
+    Version: (it) => it.version,
+  });
   showTable("Shards", status.shards, 0, {
     Shard: (it) => it.shard,
     CPU: (it) => load(it, status),

@@ -25,13 +25,13 @@ const REQUIRE_MCPTT: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\r\
 const PLACEHOLDER: &str = "urn:addressee";
 
 /// Answer-Mode, or Priv-Answer-Mode (RFC 5373).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Commencement {
     pub mode: AnswerMode,
     pub is_privileged: bool,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Content {
     pub info: Info,
     pub sdp: Option<Sdp>,
@@ -96,11 +96,13 @@ impl Content {
 }
 
 /// A [`Content`] that no longer changes, so that a fan-out writes its bodies once.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Payload {
     content: Content,
+    #[serde(skip)]
     plain: OnceLock<Body>,
     /// The body, and where in it the placeholder stands.
+    #[serde(skip)]
     addressed: OnceLock<(Body, usize)>,
 }
 

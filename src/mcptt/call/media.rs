@@ -174,7 +174,7 @@ impl MediaEvent {
 }
 
 /// From the media plane to a session. `call` is [`Rules::ssrc`].
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum FloorReport {
     /// Who holds the floor, of those whose requests come to us.
     Talker {

@@ -21,7 +21,7 @@ pub const FOCUS_PREFIX: &str = "call-";
 pub const MAPPED_PREFIX: &str = "session-";
 
 /// An INVITE that asks for a new leg.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Invite {
     pub from: (System, Function),
     pub to: Function,
@@ -34,6 +34,7 @@ pub struct Invite {
     pub session: Option<Arc<str>>,
     /// The way that a client's own request came. Our own focus is told it only if no core or proxy is on that way.
     pub flow: Option<Flow>,
+    #[serde(with = "crate::sharing")]
     pub payload: Arc<Payload>,
 }
 
@@ -54,22 +55,24 @@ impl Invite {
 }
 
 /// What passes along a leg after its INVITE.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Step {
     /// A provisional or final response to the INVITE.
     Answer(Answer),
     Change(Change),
     /// A provisional or final response to the oldest [`Step::Change`] that has no final one.
     Changed(Answer),
-    Info(Arc<Payload>),
+    Info(#[serde(with = "crate::sharing")] Arc<Payload>),
     /// CANCEL or BYE, with the mcptt-info body of a BYE.
-    End(Option<Arc<Payload>>),
+    End(#[serde(with = "crate::sharing")] Option<Arc<Payload>>),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Change {
     /// INVITE or UPDATE.
+    #[serde(with = "super::transit::method")]
     pub method: Method,
+    #[serde(with = "crate::sharing")]
     pub payload: Arc<Payload>,
     /// See [`crate::sip::Change::is_patient`].
     pub is_patient: bool,
@@ -78,7 +81,7 @@ pub struct Change {
 /// The users in one constituent's part of a call, and those who ring. Neither is counted beyond two, since the release
 /// policy asks no more. A controlling function sends none of either: in an INVITE or its 200 to ask for counts, and in a
 /// BYE to say that the call has ended and is not split.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Headcount {
     pub present: u8,
     pub ringing: u8,
@@ -103,7 +106,7 @@ impl Headcount {
 }
 
 /// P-Answer-State (RFC 4964).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum AnswerState {
     Unconfirmed,
     Confirmed,

@@ -33,7 +33,7 @@ impl Stream {
 }
 
 /// One port for each [`Stream`], by the first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct PortSet(pub u16);
 
 impl PortSet {
@@ -85,13 +85,14 @@ struct Lease {
 }
 
 /// Our end of a leg's media.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Access {
     pub ports: PortSet,
     /// Where the SIP of a device comes from, if nothing but a NAT may stand between us.
     pub source: Option<IpAddr>,
     /// The leg is to a server that has used up our sets. It gets no media, rather than that of another leg.
     pub is_short: bool,
+    #[serde(skip)]
     _lease: Option<Arc<Lease>>,
 }
 

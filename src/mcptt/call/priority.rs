@@ -1,6 +1,6 @@
 //! The priority of a call, and the Resource-Priority values that stand for it (6.3.3.1.19, RFC 8101).
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Priority {
     #[default]

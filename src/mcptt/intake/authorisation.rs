@@ -23,7 +23,7 @@ pub struct Authoriser<'a> {
 
 impl Authoriser<'_> {
     /// With no token, a REGISTER refreshes or removes a binding but makes none.
-    pub fn register(&self, registration: Registration) -> Result<Request, Answer> {
+    pub fn register(&self, registration: Registration, note: &mut dyn FnMut(&Registration)) -> Result<Request, Answer> {
         let identity = std::slice::from_ref(&registration.public_identity);
         // To leave needs no token, so one that has expired must not stand in the way.
         let token = match registration.bindings.iter().any(|binding| binding.seconds > 0) {
@@ -32,6 +32,7 @@ impl Authoriser<'_> {
         };
         let holder = token.map(|token| self.holder(&token, identity)).transpose()?;
         self.tokens.bindings.note(&registration, self.now);
+        note(&registration);
         let registration = Registration { authorises: holder.is_some(), ..registration };
         if let Some(user) = holder.or_else(|| self.bound(&registration.public_identity)) {
             self.tokens.bindings.expect(&user.id, &registration.public_identity);

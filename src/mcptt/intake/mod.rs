@@ -22,7 +22,7 @@ pub use sender::is_known;
 pub use weight::{claims_urgency, weigh};
 
 use super::call::{FOCUS_PREFIX, Invite, MAPPED_PREFIX};
-use super::request::{Binding, ClientRequest};
+use super::request::{Binding, ClientRequest, Registration};
 use super::warning::Warning;
 use super::{Answer, Function, Request, Service, System, Watch};
 use crate::body::alias::AliasDocument;
@@ -46,12 +46,14 @@ pub enum Admitted {
     Invite(Invite),
 }
 
-/// The error is the answer of a request that needs no actor, which for OPTIONS is a 200.
+/// The error is the answer of a request that needs no actor, which for OPTIONS is a 200. `note` is shown each
+/// REGISTER that is kept for a later token.
 pub fn admit(
     service: &Service,
     authenticator: &Authenticator,
     incoming: &Incoming,
     now: Time,
+    note: &mut dyn FnMut(&Registration),
 ) -> Result<Admitted, Answer> {
     sender::check_rate(service, &incoming.flow, now)?;
     let message = &incoming.message;
@@ -74,7 +76,7 @@ pub fn admit(
     if method == Method::Register {
         let (identity, is_third_party) = sender::registrant(service, authenticator, incoming, now)?;
         return Ok(Admitted::Request(match authoriser {
-            Some(authoriser) => authoriser.register(register::read(incoming, identity, is_third_party)?)?,
+            Some(authoriser) => authoriser.register(register::read(incoming, identity, is_third_party)?, note)?,
             None => {
                 let user = service.directory.user_by_public_identity(&identity).ok_or(Warning::AuthorisationFailed)?;
                 let registration = register::read(incoming, identity, is_third_party)?;

@@ -10,7 +10,7 @@ use crate::sip::{Status, Token};
 use crate::store::record;
 use crate::time::Time;
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub enum Controlling {
     #[default]
     Absent,
@@ -27,6 +27,7 @@ pub enum Controlling {
     Active(Record),
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Record {
     creation: Regrouping,
     creator: System,
@@ -34,6 +35,7 @@ pub struct Record {
     reached: Vec<System>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Poll {
     responder: Responder,
     unanswered: Vec<(Token, System)>,

@@ -27,6 +27,7 @@ const MIN_LIST_BYTES: usize = 16_000;
 /// The tags around one item of a list.
 const ITEM_BYTES: usize = 15;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Letter {
     id: Token,
     regrouping: Regrouping,
@@ -36,13 +37,14 @@ struct Letter {
 }
 
 /// Holds the creations of one regroup, and at most a removal before them and one after.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Lane {
     to: (System, Function),
     under_way: Vec<Letter>,
     waiting: VecDeque<Letter>,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Lanes(Vec<Lane>);
 
 impl Lanes {

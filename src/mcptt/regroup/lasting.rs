@@ -42,7 +42,7 @@ impl Regroup {
         }
         // Groups that are being freed may be in another regroup by now.
         if !self.lanes.is_removing((System::Home, Function::NonControlling)) {
-            self.non_controlling.reclaim(cx);
+            self.non_controlling.reclaim(|_| true, cx);
         }
     }
 

@@ -23,8 +23,12 @@ pub use terminating::Notice;
 use terminating::Terminating;
 
 use super::request::Regrouping;
+use super::session::Regrouped;
+use super::transit::Leaver;
 use super::warning::Warning;
-use super::{Answer, Census, Context, Cookie, Function, Input, Machine, Request, Responder, Service, System, Tallied};
+use super::{
+    ActorKey, Answer, Census, Context, Cookie, Function, Input, Machine, Request, Responder, Service, System, Tallied,
+};
 use crate::body::regroup::Action;
 use crate::identity::Identity;
 use crate::sip::Token;
@@ -32,6 +36,7 @@ use crate::store::record::Record;
 use crate::time::{Time, earliest};
 
 /// A request to one of the roles.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Order {
     from: System,
     to: Function,
@@ -39,6 +44,7 @@ pub struct Order {
     responder: Responder,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Regroup {
     id: Identity,
     originating: Originating,
@@ -184,6 +190,9 @@ impl Machine for Regroup {
                 self.lanes.answered(id, &answer, cx);
                 self.controlling.answered(id, &answer, &mut self.lanes, cx);
             }
+            Input::Constituent(group, Constituent::Doubt) if !self.non_controlling.has(&group) => {
+                return cx.post(ActorKey::Session(group), Input::Regrouped(Regrouped::Release(self.id.clone())));
+            }
             Input::Constituent(group, news) => self.non_controlling.hear(group, news, &mut self.lanes, cx),
             Input::Emergency(holds) => return self.is_in_emergency = holds,
             Input::Told(round) => self.terminating.told(round),
@@ -194,6 +203,10 @@ impl Machine for Regroup {
                 }
             }
             Input::Operate(operation, operator) => return self.operate(operation, operator, cx),
+            Input::Lost(loss) => {
+                self.terminating.lose(&loss, cx);
+                self.non_controlling.lose(&loss, &mut self.lanes, cx);
+            }
             Input::Rebuild => self.start_again(cx),
             Input::Alarm => {
                 self.originating.expire(cx);
@@ -220,6 +233,10 @@ impl Machine for Regroup {
 
     fn is_idle(&self) -> bool {
         self.has_no_role() && self.saving.is_idle()
+    }
+
+    fn as_leaver(&self) -> Option<Leaver<'_>> {
+        Some(Leaver::Regroup(self))
     }
 
     fn census(&self) -> Census {

@@ -10,22 +10,25 @@ use crate::identity::Identity;
 use crate::mcptt::request::Regrouping;
 use crate::mcptt::session::{Parent, Regrouped};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Service, System};
+use crate::mcptt::{ActorKey, Answer, Context, Function, Input, Loss, Service, System};
 use crate::store::record;
 
 /// Requests that may wait for the sessions: a creation and a removal for each group.
 const MAX_WAITING: usize = 2 * MAX_GROUPS;
 
 /// What the session of a constituent group reports.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub enum Constituent {
     /// The group is now regrouped. These users are affiliated to it.
     Claimed(Vec<Identity>),
     Refused(Warning),
     /// A client of this user has affiliated since, or has called the group as if it were not regrouped.
     Joined(Identity),
+    /// The regroup has come back from its record, which may know nothing of its claim to this group.
+    Doubt,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Held {
     controller: System,
     creation: Regrouping,
@@ -36,6 +39,7 @@ struct Held {
 }
 
 /// It lasts until every session has answered and, if none has refused, until the store has too.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Claim {
     unanswered: usize,
     refusal: Option<Answer>,
@@ -43,7 +47,7 @@ struct Claim {
     has_asked_to_save: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct NonControlling(Option<Box<Held>>);
 
 impl NonControlling {
@@ -84,16 +88,33 @@ impl NonControlling {
         }
         let claim = Claim { unanswered: groups.len(), refusal: None, waiting: vec![order], has_asked_to_save: false };
         self.0 = Some(Box::new(Held { controller, creation, groups, users: HashSet::default(), claim: Some(claim) }));
-        self.reclaim(cx);
+        self.ask(Regrouped::Claim, |_| true, cx);
     }
 
-    /// Asks the session of each group. After a start, their answers also show who has affiliated and was never told.
-    pub fn reclaim(&self, cx: &mut Context<'_>) {
+    /// After a start, the answers of the sessions also show who has affiliated and was never told.
+    pub fn reclaim(&self, is_meant: impl Fn(&Identity) -> bool, cx: &mut Context<'_>) {
+        self.ask(Regrouped::Reclaim, is_meant, cx);
+    }
+
+    /// A claim that a lost group may not have answered is given up, since that group may be another regroup's.
+    pub fn lose(&mut self, loss: &Loss, lanes: &mut Lanes, cx: &mut Context<'_>) {
+        let Some(held) = self.0.as_deref_mut().filter(|held| held.groups.iter().any(|it| loss.has(it))) else { return };
+        match held.claim.take_if(|claim| claim.unanswered > 0) {
+            Some(claim) => self.settle(Claim { refusal: Some(Answer::interrupted()), ..claim }, lanes, cx),
+            None => self.reclaim(|group| loss.has(group), cx),
+        }
+    }
+
+    pub fn has(&self, group: &Identity) -> bool {
+        self.0.as_ref().is_some_and(|held| held.groups.contains(group))
+    }
+
+    fn ask(&self, question: fn(Box<Parent>) -> Regrouped, is_meant: impl Fn(&Identity) -> bool, cx: &mut Context<'_>) {
         let Some(Held { controller, creation, groups, .. }) = self.0.as_deref() else { return };
         let rules = creation.body.preconfigured.as_ref().and_then(|id| cx.service.directory.group(id));
         let parent = Parent { id: creation.body.id.clone(), controller: *controller, rules, is_regroup: true };
-        for group in groups {
-            cx.post(ActorKey::Session(group.clone()), Input::Regrouped(Regrouped::Claim(parent.clone().into())));
+        for group in groups.iter().filter(|group| is_meant(group)) {
+            cx.post(ActorKey::Session(group.clone()), Input::Regrouped(question(parent.clone().into())));
         }
     }
 
@@ -119,6 +140,7 @@ impl NonControlling {
                 users.retain(|user| held.users.insert(user.clone()));
                 held.tell(users, lanes, cx);
             }
+            (Constituent::Doubt, _) => {}
             (Constituent::Refused(_), None) => {
                 tracing::warn!(regroup = %held.creation.body.id, %group, "a stored regroup has lost a group");
                 held.groups.retain(|other| *other != group);

@@ -15,7 +15,7 @@ impl Regroup {
         let service = cx.service;
         let state = RegroupState {
             id: self.id.clone(),
-            kind: if body.is_group_regroup() { "group" } else { "user" },
+            kind: if body.is_group_regroup() { "group" } else { "user" }.into(),
             controller: (self.controller())
                 .map(|system| service.partner(system).map_or(&service.domain, |partner| &partner.domain).clone()),
             preconfigured: body.preconfigured.clone(),

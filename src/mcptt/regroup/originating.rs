@@ -15,6 +15,7 @@ const MAX_ATTEMPTS: usize = 64;
 /// A partner need not tell us when a regroup of its own ends, so what we remember of it must lapse.
 const MEMORY_SECONDS: u32 = 7 * 24 * 3600;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Attempt {
     id: Token,
     user: Identity,
@@ -26,7 +27,7 @@ struct Attempt {
     first: Option<Answer>,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Originating {
     attempts: Vec<Attempt>,
     /// The system that took the creation, where the ID does not tell.

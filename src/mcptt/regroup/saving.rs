@@ -19,6 +19,7 @@ const LAG: Duration = Duration::from_secs(1);
 const MAX_WAITING: usize = 2 * MAX_GROUPS;
 
 /// What waits for a write.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Waiter {
     Order(Order),
     Controlling,
@@ -27,7 +28,7 @@ pub enum Waiter {
     Relay(Responder, Answer),
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Saving {
     /// The write that is under way, with its value and those who wait for it.
     current: Option<(Token, Option<Vec<u8>>, Vec<Waiter>)>,

@@ -9,12 +9,12 @@ use super::Order;
 use crate::body::regroup::{Action, RegroupBody};
 use crate::identity::Identity;
 use crate::mcptt::request::{Carried, Regrouping};
-use crate::mcptt::{Answer, Context, Effect, Function, Service, System, render};
+use crate::mcptt::{Answer, Context, Effect, Function, Loss, Service, System, render};
 use crate::sip::Token;
 use crate::store::record;
 
 /// What every device of a fan-out is sent, rendered once.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Notice {
     pub body: RegroupBody,
     /// The system that sent the list. For a user regroup, that is its controller.
@@ -29,6 +29,7 @@ pub struct Notice {
 }
 
 /// The users that one system has had us tell.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Source {
     system: System,
     notice: Arc<Notice>,
@@ -36,12 +37,13 @@ struct Source {
 }
 
 /// A fan-out that is not over. After a crash it is sent again as a whole, which spares the store a write for each user.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Round {
     notice: Arc<Notice>,
     users: Arc<[Identity]>,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Terminating {
     sources: Vec<Source>,
     /// Each ends with the last of its transactions.
@@ -145,6 +147,29 @@ impl Terminating {
         }
     }
 
+    /// Users who are lost learn again which regroup they are in. A fan-out that is not over is sent again.
+    pub fn lose(&mut self, loss: &Loss, cx: &mut Context<'_>) {
+        let rounds = std::mem::take(&mut self.rounds);
+        let (creations, removals) = rounds.values().partition::<Vec<_>, _>(|round| round.notice.is_creation());
+        let awaited: HashSet<_> = creations.iter().flat_map(|round| &*round.users).collect();
+        for Source { system, notice, users } in &self.sources {
+            let told = users.iter().filter(|user| loss.has(user) && !awaited.contains(user));
+            cx.effects.push(Effect::FanOut(
+                told.cloned().collect(),
+                Notice::recalled(notice.regrouping(), *system),
+                None,
+            ));
+            let untold = users.iter().filter(|user| awaited.contains(user));
+            fan_out(&mut self.rounds, untold.cloned().collect(), notice.clone(), cx);
+        }
+        for Round { notice, users } in removals {
+            let is_out = |user: &&Identity| self.sources.iter().all(|source| !source.users.contains(*user));
+            let (lost, others) = users.iter().filter(is_out).cloned().partition::<Vec<_>, _>(|user| loss.has(user));
+            fan_out(&mut self.rounds, lost.into(), Notice::recalled(notice.regrouping(), notice.source), cx);
+            fan_out(&mut self.rounds, others.into(), notice.clone(), cx);
+        }
+    }
+
     pub fn is_at_rest(&self) -> bool {
         self.rounds.is_empty()
     }
@@ -200,7 +225,11 @@ impl Notice {
     }
 
     pub fn record(&self) -> record::Regrouping {
-        (&Regrouping { body: self.body.clone(), carried: self.carried.clone(), asserted: self.asserted.clone() }).into()
+        (&self.regrouping()).into()
+    }
+
+    fn regrouping(&self) -> Regrouping {
+        Regrouping { body: self.body.clone(), carried: self.carried.clone(), asserted: self.asserted.clone() }
     }
 
     pub fn is_creation(&self) -> bool {

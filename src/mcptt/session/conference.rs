@@ -167,6 +167,14 @@ impl Conference {
         self.subscribers.values().for_each(|subscriber| cx.signal(&subscriber.link, Signal::End));
     }
 
+    /// To its subscribers, and to the neighbours that it subscribes to.
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.subscribers
+            .values()
+            .map(|subscriber| &subscriber.link)
+            .chain(self.feeds.iter().flat_map(|feed| &feed.link))
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.due
     }

@@ -19,7 +19,7 @@ pub struct Feed {
     leg: Token,
     pub group: Identity,
     /// None once the neighbour has refused or ended the subscription, which is then not tried again on this leg.
-    link: Option<Link>,
+    pub link: Option<Link>,
     pub users: HashSet<Identity>,
 }
 

@@ -16,6 +16,7 @@ const MAX_WATCHERS: usize = 1024;
 /// Of which one user may have this many. Its oldest gives way.
 const MAX_PER_USER: usize = 8;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Watcher {
     user: Identity,
     link: Link,
@@ -24,7 +25,7 @@ struct Watcher {
     state: GroupState,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct GroupData {
     watchers: Vec<Watcher>,
     due: Option<Time>,
@@ -90,6 +91,10 @@ impl GroupData {
 
     pub fn end(self, cx: &mut Context<'_>) {
         self.watchers.iter().for_each(|watcher| cx.signal(&watcher.link, Signal::End));
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.watchers.iter().map(|watcher| &watcher.link)
     }
 
     pub fn deadline(&self) -> Option<Time> {

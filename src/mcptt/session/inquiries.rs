@@ -14,6 +14,7 @@ use crate::sip::{Status, Token};
 /// OPTIONS requests that one temporary group may have under way.
 const MAX_UNANSWERED: usize = 16 * 1024;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Inquiry {
     pub caller: Link,
     kind: Kind,

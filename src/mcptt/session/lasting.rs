@@ -36,16 +36,18 @@ struct Hold {
 }
 
 /// A 200 about the emergency or the alerts, and the receipt that follows it.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Acknowledgement {
     pub responder: Responder,
     pub receipt: Option<(Identity, Content)>,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Saving {
     /// In the order of their writes.
     publications: VecDeque<(Token, Accepted, Responder)>,
     acknowledgements: VecDeque<(Token, Time, Acknowledgement)>,
+    #[serde(skip)]
     holds: VecDeque<Hold>,
     /// Of the urgency that was written last.
     written: Outline,
@@ -58,6 +60,10 @@ impl Saving {
 
     pub fn is_idle(&self) -> bool {
         self.publications.is_empty() && self.acknowledgements.is_empty() && self.holds.is_empty()
+    }
+
+    pub fn has_holds(&self) -> bool {
+        !self.holds.is_empty()
     }
 
     /// All steps for a leg wait, so that none overtakes its 200.

@@ -17,7 +17,7 @@ use crate::time::Time;
 
 const MAX_CLIENTS: usize = 256;
 
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 struct Member {
     clients: Vec<ClientId>,
     entity_tag: Token,
@@ -26,6 +26,7 @@ struct Member {
 }
 
 /// A PUBLISH that has passed every check, and has yet to take effect.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Accepted {
     pub user: Identity,
     /// What the user is then.
@@ -55,7 +56,7 @@ impl Member {
 }
 
 /// The subscription of a user's participating function: a dialog, or a link to the user's own actor.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 struct Watcher {
     id: Token,
     is_dialog: bool,
@@ -67,6 +68,7 @@ impl Watcher {
     }
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Members {
     group: Identity,
     affiliated: HashMap<Identity, Member>,
@@ -191,6 +193,10 @@ impl Members {
             Tuple { id: user.text().clone(), affiliations: affiliations.collect() }
         };
         Presence { entity: self.group.clone(), tuples: users.map(tuple).collect(), publish_id: None, group_state: None }
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = Link> {
+        self.watchers.iter().map(|(user, watcher)| watcher.link(user))
     }
 
     pub fn users(&self) -> impl Iterator<Item = &Identity> {

@@ -15,6 +15,7 @@ mod history;
 mod inquiries;
 mod lasting;
 mod legs;
+mod loss;
 mod media;
 mod members;
 mod news;
@@ -44,6 +45,7 @@ use urgency::Urgency;
 use super::call::{Content, Kind, Payload, Priority, Step};
 use super::regroup::Constituent;
 use super::request::{Membership, Purpose, Topic};
+use super::transit::Leaver;
 use super::warning::Warning;
 use super::{
     ActorKey, Answer, Census, Context, Cookie, Input, Link, Machine, Request, Responder, Service, Signal, System,
@@ -56,9 +58,11 @@ use crate::identity::{ClientId, Identity};
 use crate::sip::Token;
 use crate::time::{Time, earliest};
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Session {
     id: Identity,
     /// An ad hoc group and a private call have no document.
+    #[serde(with = "super::transit::document")]
     group: Option<Arc<Group>>,
     /// The document is that of a regroup which we control.
     is_regroup: bool,
@@ -68,6 +72,7 @@ pub struct Session {
     urgency: Urgency,
     /// The users whose alerts have a record, and as yet none of their end. They are in order.
     recorded_alerts: Vec<Identity>,
+    #[serde(skip)]
     call: Option<Box<Call>>,
     inquiries: Vec<Inquiry>,
     errand: Option<Box<Errand>>,
@@ -345,6 +350,7 @@ impl Machine for Session {
             Input::Saved(id, is_stored) => self.saved(id, is_stored, cx),
             Input::Restore(stored) => self.restore(*stored, cx),
             Input::Operate(operation, operator) => self.operate(operation, operator, cx),
+            Input::Lost(loss) => return self.lose(&loss, cx),
             Input::Rebuild => self.start_again(cx),
             Input::Alarm => self.expire(cx),
             _ => {}
@@ -384,6 +390,11 @@ impl Machine for Session {
 
     fn is_urgent(&self) -> bool {
         self.urgency.priority() != Priority::Normal
+    }
+
+    /// The media of a call is with this node.
+    fn as_leaver(&self) -> Option<Leaver<'_>> {
+        (self.call.is_none() && !self.saving.has_holds()).then_some(Leaver::Session(self))
     }
 
     fn census(&self) -> Census {

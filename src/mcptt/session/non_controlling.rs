@@ -27,11 +27,12 @@ use crate::sip::Status;
 const MAX_LISTED_BYTES: usize = 48_000;
 
 /// The regroup or temporary group that a group is a constituent of.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Parent {
     pub id: Identity,
     pub controller: System,
     /// The document of the temporary or the preconfigured group, if this system has it.
+    #[serde(with = "crate::mcptt::transit::document")]
     pub rules: Option<Arc<Group>>,
     /// It is not in the directory.
     pub is_regroup: bool,

@@ -25,6 +25,7 @@ use crate::time::Time;
 const MAX_CALLED: usize = 256;
 
 /// The one request that a private session exists for, while it waits for another function.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Errand {
     /// For the holders of an alias (9A.2.2.2.8), until a deadline.
     Resolving(Link, Time, Waiting),
@@ -32,6 +33,7 @@ pub enum Errand {
     Relaying(Responder),
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Waiting {
     Call(Box<Invite>, Link),
     Forwarding(Arc<Payload>, Responder),

@@ -12,9 +12,11 @@ use crate::mcptt::warning::Warning;
 use crate::mcptt::{ActorKey, Context, Input};
 
 /// What a regroup asks of a constituent group, or of its own session.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub enum Regrouped {
     Claim(Box<Parent>),
+    /// By a regroup that has had the group, and so goes before any claim after a loss.
+    Reclaim(Box<Parent>),
     Release(Identity),
     Define(Box<RegroupBody>),
     Dissolve,
@@ -23,7 +25,7 @@ pub enum Regrouped {
 impl Session {
     pub(super) fn regroup(&mut self, change: Regrouped, cx: &mut Context<'_>) {
         match change {
-            Regrouped::Claim(parent) => {
+            Regrouped::Claim(parent) | Regrouped::Reclaim(parent) => {
                 let news = match &self.group {
                     _ if !cx.service.aids(parent.controller) => Constituent::Refused(Warning::FocusAssigned),
                     Some(group) if group.constituents.is_empty() && !self.is_regroup => match &self.parent {

@@ -14,7 +14,7 @@ use crate::store::record;
 use crate::time::Time;
 
 /// Each set holds only members of the group.
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Urgency {
     priority: Priority,
     /// The user who brought the present priority about, and all who have asked for it.
@@ -26,7 +26,7 @@ pub struct Urgency {
 }
 
 /// Differs whenever what is stored of an urgency does, since no one input both adds a user to a set and removes one.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Outline {
     /// Its expiry and the number of its callers.
     emergency: Option<(Time, usize)>,

@@ -35,15 +35,16 @@ impl Bindings {
         self.holders.get(identity).map(|user| user.clone())
     }
 
-    /// `user` has devices under these public identities. Returns those that it has taken over, each with its loser.
+    /// `user` has devices under these public identities. If that is news, returns those that it has taken over, each
+    /// with its loser.
     pub fn report<'a>(
         &self,
         user: &Identity,
         identities: impl Iterator<Item = &'a str> + Clone,
-    ) -> Vec<(Identity, Identity)> {
+    ) -> Option<Vec<(Identity, Identity)>> {
         let is_same = |known: &[Identity]| known.iter().map(Identity::as_str).eq(identities.clone());
         if self.reported.get(user).map_or_else(|| is_same(&[]), |known| is_same(&known)) {
-            return Vec::new();
+            return None;
         }
         let new: Vec<_> = identities.filter_map(|identity| Identity::parse(identity).ok()).collect();
         let old = self.reported.remove(user).map_or_else(Vec::new, |(_, old)| old);
@@ -58,7 +59,15 @@ impl Bindings {
         if !new.is_empty() {
             self.reported.insert(user.clone(), new);
         }
-        taken
+        Some(taken)
+    }
+
+    pub fn reported(&self, user: &Identity) -> Vec<Identity> {
+        self.reported.get(user).map_or_else(Vec::new, |identities| identities.clone())
+    }
+
+    pub fn users(&self, test: impl Fn(&Identity) -> bool) -> Vec<Identity> {
+        self.reported.iter().filter(|entry| test(entry.key())).map(|entry| entry.key().clone()).collect()
     }
 
     /// A token of `user` has come for `identity`. If the user lost that and has yet to hear so, its next report counts.

@@ -10,7 +10,7 @@ use crate::identity::Identity;
 use crate::mcptt::machine::Document;
 use crate::mcptt::request::{Activating, Publication, Topic};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Cookie, Function, Link, Request, Signal, Watch};
+use crate::mcptt::{Answer, Context, Cookie, Function, Link, Loss, Request, Service, Signal, System, Watch};
 use crate::sip::{Status, Token};
 use crate::store::record;
 
@@ -18,12 +18,13 @@ const MAX_ALIASES: usize = 64;
 /// An owner that misses a deactivation keeps the alias from everyone else.
 const MAX_RETRIES: u8 = 6;
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Aliases {
     entries: Vec<Entry>,
     entity_tag: Option<Token>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Entry {
     alias: Identity,
     status: AliasStatus,
@@ -199,6 +200,23 @@ impl User {
             let wish = wishes.iter().find(|wish| wish.id == entry.alias);
             wish.inspect(|wish| (entry.status, entry.takes_over) = (status_of(wish), wish.takes_over)).is_some()
         });
+    }
+
+    /// Each is asked for again whose owner, or the subscription to it, is lost.
+    pub(super) fn lose_aliases(&mut self, loss: &Loss, service: &Service) {
+        for entry in self.aliases.iter_mut().flat_map(|aliases| &mut aliases.entries) {
+            let is_lost = loss.has(&entry.alias) && service.system_of(&entry.alias) == System::Home;
+            entry.is_repeated |= entry.watch.take_if(|link| loss.cuts(link)).is_some() || is_lost;
+            entry.asked.take_if(|_| is_lost);
+        }
+    }
+
+    /// The owner of `alias` is told if the user does not want it.
+    pub(super) fn confirm_alias(&mut self, alias: &Identity) {
+        let entries = &mut self.aliases.get_or_insert_default().entries;
+        if entries.iter().all(|entry| entry.alias != *alias) {
+            entries.push(Entry::new(alias.clone(), Deactivating, false));
+        }
     }
 
     pub(super) fn unwatch_aliases(&self, cx: &mut Context<'_>) {

@@ -1,7 +1,7 @@
 //! The participating function's part in the media of a call (6.3.2.1.1.1, 6.3.2.1.2.1, 6.3.2.2.1, 6.3.2.2.2.1).
 //!
 //! With a partner's focus it stands in the path. With our own it does not, and only finds ports for a device that may
-//! be behind a NAT.
+//! be behind a NAT. It has no say over the ports of another node, and so stands in the path of such a device too.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -65,10 +65,18 @@ impl Anchorage {
         Box::new(Self { clients, focus, ssrc: random.bits() as u32 })
     }
 
-    /// For an invitation by a partner's focus.
-    pub fn invited(user: &Identity, system: System, offer: Option<&Sdp>, cx: &mut Context<'_>) -> Option<Box<Self>> {
-        let media = &cx.service.policy.media;
-        let far_end = offer.filter(|_| system != System::Home && media.is_relayed).and_then(terms::voice_address)?;
+    /// For an invitation by the focus of a partner, or by that of another node if a device `is_direct`.
+    pub fn invited(
+        user: &Identity,
+        system: System,
+        offer: Option<&Sdp>,
+        is_direct: bool,
+        cx: &mut Context<'_>,
+    ) -> Option<Box<Self>> {
+        let (media, is_ours) = (&cx.service.policy.media, system == System::Home);
+        let may_be_far = !is_ours || is_direct && cx.service.policy.is_clustered;
+        let far_end = offer.filter(|_| may_be_far && media.is_relayed).and_then(terms::voice_address);
+        let far_end = far_end.filter(|&address| !is_ours || media.ports.inner_address(address).is_none())?;
         let random = cx.token();
         // With no ports to spare, the client and the focus reach each other without us.
         let access = Some(media.ports.lease(media.ports.any(user, random), FarEnd::Server(far_end)))
@@ -91,7 +99,8 @@ impl Anchorage {
         let wanted = match own.as_ref().and_then(|own| own.focus.as_ref()) {
             Some(focus) => media.ports.after(focus.access.ports, link.bits() as usize),
             None => {
-                PortSet(source.filter(|_| system == System::Home).and_then(|_| terms::voice_address(offer))?.port())
+                let focus = source.filter(|_| system == System::Home).and_then(|_| terms::voice_address(offer));
+                PortSet(focus.filter(|&focus| media.ports.inner_address(focus).is_some())?.port())
             }
         };
         let access = source.map_or(Access::shared(wanted), |source| media.ports.lease(wanted, source));

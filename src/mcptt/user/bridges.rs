@@ -21,7 +21,7 @@ use crate::time::Time;
 const MAX_PAST_SESSIONS: usize = 8;
 
 /// What a session identity that we gave to the client stands for (4.5).
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Mapping {
     pub name: Arc<str>,
     pub group: Identity,
@@ -33,6 +33,7 @@ pub struct Mapping {
     pub session: Option<Arc<str>>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Phase {
     /// With the request, for as long as it may be redirected to a constituent.
     Calling(Option<Box<Implicit>>, Option<Arc<Payload>>),
@@ -45,6 +46,7 @@ pub enum Phase {
     Established,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Bridge {
     pub mapping: Mapping,
     pub phase: Phase,
@@ -55,6 +57,7 @@ pub struct Bridge {
     pub unreliable_offer: Option<Sdp>,
     /// An answer that came in a provisional response, and that the final one need not repeat.
     pub early_answer: Option<Sdp>,
+    #[serde(skip)]
     pub anchorage: Option<Box<Anchorage>>,
     /// Somebody has spoken of an emergency or a peril. Only the focus knows for sure when that is over.
     pub was_urgent: bool,

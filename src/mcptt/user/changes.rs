@@ -22,6 +22,7 @@ use crate::time::Time;
 /// Changes that may wait behind the one under way: a few from each of many devices that start together.
 const MAX_WAITING: usize = 256;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Change {
     Register(Registration),
     Settings(SettingsPublication),
@@ -30,6 +31,7 @@ pub enum Change {
     Aliases(Publication, Option<AliasDocument>),
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Unsaved {
     /// That of the write, with the answer that waits for it.
     awaited: Option<(Token, Responder, Answer)>,
@@ -41,6 +43,7 @@ pub struct Unsaved {
     waiting: VecDeque<(Change, Responder)>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Before {
     devices: Vec<Device>,
     affiliations: Vec<Pair>,

@@ -13,7 +13,7 @@ use crate::mcptt::{Answer, Context};
 use crate::sip::{Flow, Host, Target, Token};
 use crate::time::{Time, earliest};
 
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Device {
     pub client: ClientId,
     /// Whether the client has told its ID. Until it does, it goes by one of ours.

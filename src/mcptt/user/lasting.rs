@@ -8,7 +8,7 @@ use super::{Device, User};
 use crate::body::settings::{AnswerMode, ServiceSettings};
 use crate::identity::Identity;
 use crate::mcptt::{Context, Cookie, Input};
-use crate::sip::{Flow, Hop, Host, Listener, Target, Token, Transport};
+use crate::sip::{ConnectionId, Flow, Hop, Host, Listener, Target, Token, Transport};
 use crate::store::Table;
 use crate::store::record::{self, Field};
 
@@ -177,7 +177,7 @@ impl Device {
             is_behind_core: stored.is_behind_core,
             contact: stored.contact,
             handset: stored.handset,
-            target: restore_target(stored.target, cx.listeners),
+            target: restore_target(stored.target, cx),
             sequence: stored.sequence.into(),
             id: stored.id.into(),
             boot: stored.boot,
@@ -190,9 +190,9 @@ impl Device {
 }
 
 fn target_record(Target { request_uri, to, routes, hop }: &Target, listeners: &[Listener]) -> record::Target {
-    let flow = hop.flow.map(|Flow { transport, listener, local, remote, .. }| {
-        let local_port = listeners[usize::from(listener)].address.port();
-        record::Flow { transport: transport.name().into(), local, local_port, remote }
+    let flow = hop.flow.map(|flow| {
+        let Flow { transport, local, remote, .. } = flow;
+        record::Flow { transport: transport.name().into(), local, local_port: flow.local_port(listeners), remote }
     });
     record::Target {
         request_uri: request_uri.clone(),
@@ -211,14 +211,14 @@ fn target_record(Target { request_uri, to, routes, hop }: &Target, listeners: &[
 }
 
 /// A connection ends with the process. If its listener has gone too, one is chosen as for a peer that we never met.
-fn restore_target(stored: record::Target, listeners: &[Listener]) -> Target {
+/// In a cluster both may be those of another node, which is still there.
+fn restore_target(stored: record::Target, cx: &Context<'_>) -> Target {
+    let is_clustered = cx.service.policy.is_clustered;
     let flow = stored.flow.and_then(|record::Flow { transport, local, local_port, remote }| {
-        let transport = Transport::parse(&transport)?;
-        let is_it = |Listener { transport: served, address }: &Listener| {
-            let is_wildcard = address.ip().is_unspecified() && address.is_ipv4() == local.is_ipv4();
-            (*served, address.port()) == (transport, local_port) && (address.ip() == local || is_wildcard)
-        };
-        Some(Flow { transport, listener: listeners.iter().position(is_it)? as u8, local, remote, connection: None })
+        let flow = Flow::at(cx.listeners, Transport::parse(&transport)?, (local, local_port).into(), remote);
+        let may_be_open = is_clustered && stored.is_pinned && flow.transport.is_reliable();
+        let connection = may_be_open.then_some(ConnectionId::BY_ADDRESS);
+        (is_clustered || flow.elsewhere.is_none()).then_some(Flow { connection, ..flow })
     });
     let name = |host: Box<str>| host.parse().map_or_else(|_| Host::Name(host.into()), Host::Address);
     let (host, transport) =

@@ -7,6 +7,7 @@ mod bridges;
 mod changes;
 mod devices;
 mod lasting;
+mod loss;
 mod memberships;
 mod notices;
 mod operator;
@@ -32,6 +33,7 @@ use thin_vec::ThinVec;
 use watchers::Subscription;
 
 use super::request::{ClientRequest, UserRequest};
+use super::transit::Leaver;
 use super::{Census, Context, Cookie, Function, Input, Machine, Notice, Request, Tallied};
 use crate::directory::UserProfile;
 use crate::identity::{ClientId, Identity};
@@ -40,13 +42,16 @@ use crate::store::record::Record;
 use crate::time::{Time, earliest};
 
 /// There may be a million, so the tables that most leave empty take one word each.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct User {
+    #[serde(with = "super::transit::listed")]
     profile: Arc<UserProfile>,
     devices: Vec<Device>,
     memberships: Memberships,
     /// The entity tag of each client's affiliation PUBLISH.
     publications: ThinVec<(ClientId, Token)>,
     /// The creation notice of each regroup that the user is in.
+    #[serde(with = "crate::sharing")]
     regroups: Vec<Arc<Notice>>,
     /// The regroup that was last removed, to tell a call on it from one on a group that never was.
     last_regroup: Option<Identity>,
@@ -169,6 +174,8 @@ impl Machine for User {
                 }
             }
             Input::Operate(operation, operator) => self.operate(operation, operator, cx),
+            Input::Lost(loss) => self.lose(&loss, cx),
+            Input::Doubt(subject) => self.confirm(&subject, cx),
             Input::Rebuild => self.start_again(cx),
             _ => {}
         }
@@ -189,6 +196,10 @@ impl Machine for User {
             && self.subscriptions.is_empty()
             && self.forwards.is_empty()
             && self.unsaved.is_none()
+    }
+
+    fn as_leaver(&self) -> Option<Leaver<'_>> {
+        self.bridges.iter().all(|bridge| bridge.anchorage.is_none()).then_some(Leaver::User(self))
     }
 
     fn census(&self) -> Census {

@@ -20,7 +20,7 @@ const RETRY_SECONDS: u32 = 30;
 const MAX_REGROUPS: usize = 256;
 
 /// Whom one copy of a notice was for.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Addressee {
     device: Token,
     sequence: Token,
@@ -30,15 +30,16 @@ pub struct Addressee {
     pub is_owed: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 struct Missed {
+    #[serde(with = "crate::sharing")]
     notice: Arc<Notice>,
     is_singled_out: bool,
     is_under_way: bool,
 }
 
 /// What a device has missed. It is stored with the user, unlike the copies of a fan-out, which are with their regroup.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Owed {
     notices: Vec<Missed>,
     /// Creations that were owed before a start, until their regroups are back.
@@ -156,7 +157,7 @@ impl User {
     pub(super) fn notice_answered(&mut self, notice: Arc<Notice>, to: Addressee, answer: &Answer, cx: &Context<'_>) {
         let is_meant = |device: &&mut Device| to.is_owed && (device.id == to.device || device.sequence == to.sequence);
         for owed in self.devices.iter_mut().filter(is_meant).filter_map(|device| device.owed.as_mut()) {
-            owed.notices.retain(|missed| !(missed.is_under_way && Arc::ptr_eq(&missed.notice, &notice)));
+            owed.notices.retain(|missed| !(missed.is_under_way && missed.notice.tail == notice.tail));
         }
         if !answer.is_success() {
             self.notice_failed(notice, to, answer, cx);
@@ -170,7 +171,7 @@ impl User {
         tracing::debug!(user = %self.profile.id, regroup = %notice.body.id, status = answer.status.0, "a notice failed");
         let current = self.regroups.iter().find(|known| known.body.id == notice.body.id);
         let still_holds = if notice.is_creation() {
-            current.is_some_and(|known| Arc::ptr_eq(known, &notice))
+            current.is_some_and(|known| known.tail == notice.tail)
         } else {
             current.is_none()
         };

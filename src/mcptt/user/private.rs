@@ -23,6 +23,7 @@ const DIVERSION_SECONDS: u32 = 120;
 
 /// A call of this user's that has been forwarded to `target`. The counts are kept here as well as in the client's lists,
 /// so that a loop ends whatever the client sends.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Diversion {
     target: Identity,
     immediate: usize,

@@ -6,7 +6,7 @@ use super::{Device, User};
 use crate::identity::Identity;
 use crate::mcptt::request::{Binding, ClientRequest, Registration};
 use crate::mcptt::warning::Warning;
-use crate::mcptt::{Answer, Context, Input, Request, Responder};
+use crate::mcptt::{Answer, Context, Input, Note, Request, Responder};
 use crate::sip::Status;
 
 impl User {
@@ -135,7 +135,9 @@ impl User {
     pub(super) fn report_bindings(&self, mut held: Option<(Responder, Answer)>, cx: &mut Context<'_>) {
         if let Some(tokens) = &cx.service.access.tokens {
             let identities = self.devices.iter().map(|device| &*device.target.to);
-            for (identity, loser) in tokens.bindings.report(&self.profile.id, identities) {
+            let change = tokens.bindings.report(&self.profile.id, identities);
+            change.is_some().then(|| cx.note(Note::Bound));
+            for (identity, loser) in change.into_iter().flatten() {
                 let removal = Request::Client(loser, ClientRequest::Register(Registration::removal(identity)));
                 let responder = held.take().map_or(Responder::Nobody, |held| Responder::Then(Box::new(held)));
                 cx.post(removal.actor(), Input::Request(Box::new(removal), Box::new(responder)));

@@ -6,12 +6,13 @@ use super::memberships::Implicit;
 use crate::directory::Right;
 use crate::identity::Identity;
 use crate::mcptt::request::UserRequest;
-use crate::mcptt::{Answer, Context, Cookie, Effect, Function, Request, Responder, System, render};
+use crate::mcptt::{Answer, Context, Cookie, Effect, Function, Loss, Request, Responder, System, render};
 use crate::sip::{Body, Flow, Method, Outgoing, Status, Token};
 
 const MAX_FORWARDS: usize = 1024;
 
 /// A request that has been passed on. Its answer is the first success, or else the last failure.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Forward {
     id: Token,
     responder: Responder,
@@ -114,6 +115,14 @@ impl User {
         let id = cx.token();
         self.forwards.push(Forward { id, responder, unanswered, implicit });
         Some(id)
+    }
+
+    /// It is not kept whom each was passed on to, and its sender can try again.
+    pub(super) fn refuse_forwards(&mut self, loss: &Loss, cx: &mut Context<'_>) {
+        let is_in_doubt = |forward: &&Forward| !loss.partitions.is_empty() || loss.made(forward.id);
+        while let Some(id) = self.forwards.iter().find(is_in_doubt).map(|forward| forward.id) {
+            self.forwarded(id, Answer::interrupted(), cx);
+        }
     }
 
     pub(super) fn forwarded(&mut self, id: Token, answer: Answer, cx: &mut Context<'_>) {

@@ -9,7 +9,7 @@ use crate::mcptt::{Answer, Context};
 use crate::sip::{Hop, Status, Target, Token};
 use crate::time::Time;
 
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Published {
     pub settings: ServiceSettings,
     pub entity_tag: Token,

@@ -105,7 +105,8 @@ impl User {
             Mapping { constituent, ..Mapping::new(group, kind, system, focus.filter(|_| !kind.is_private()), cx) };
         let payload = for_client(payload);
         let (mut clients, mut is_unconfirmed) = (SmallVec::new(), false);
-        let mut anchorage = Anchorage::invited(&self.profile.id, system, payload.sdp.as_ref(), cx);
+        let is_direct = self.devices.iter().any(|device| device.direct_flow().is_some());
+        let mut anchorage = Anchorage::invited(&self.profile.id, system, payload.sdp.as_ref(), is_direct, cx);
         for device in self.devices_in(mapping.owner()) {
             let own = device
                 .settings

@@ -15,13 +15,14 @@ const MAX_SERVED: usize = 64;
 /// A dispatcher watches many groups and users.
 const MAX_RELAYED: usize = 1024;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub enum Subscription {
     Served { link: Link, topic: Topic, is_own: bool },
     Relayed { client: Link, notifier: Link },
 }
 
 /// The parts of a user that can be subscribed to.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Subject {
     Affiliations,
     Aliases,

@@ -19,6 +19,7 @@ use subtle::ConstantTimeEq;
 
 use super::header::Name;
 use super::{Message, Reply, Status, method_name, syntax};
+use crate::partition::NodeId;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
@@ -103,6 +104,16 @@ pub struct Authenticator {
 impl Authenticator {
     pub fn new(realm: &str, key: &[u8; 32]) -> Self {
         Self { realm: realm.into(), nonces: Nonces::new(key), brake: Brake::default() }
+    }
+
+    pub fn set_node(&self, node: NodeId) {
+        self.nonces.node.store(node, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// The node of a cluster whose challenge `request` says that it answers.
+    pub fn challenger(request: &Message) -> Option<NodeId> {
+        let credentials = request.header(Name::Authorization)?.split_once(' ')?.1;
+        Nonces::issuer(&field(credentials, "nonce"))
     }
 
     pub fn challenge(&self, claim: &Claim<'_>, now: Time, stale: bool) -> Reply {

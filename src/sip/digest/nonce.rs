@@ -1,13 +1,14 @@
 //! Nonces. A challenge stores nothing, so strangers fill no table: only the uses that prove a password are kept.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use super::{Claim, hex, same};
 use crate::lapsing::Lapsing;
+use crate::partition::NodeId;
 use crate::time::Time;
 
 const LIFETIME_SECONDS: u32 = 300;
@@ -17,6 +18,8 @@ const MAX_IN_USE: usize = 64;
 pub struct Nonces {
     key: Hmac<Sha256>,
     next_serial: AtomicU64,
+    /// In a cluster each nonce ends with it, since only the node that has issued one knows whether it is spent.
+    pub node: AtomicU8,
     /// At most one entry for each account that has a password.
     spent: Lapsing<Arc<str>, Spent>,
 }
@@ -40,7 +43,7 @@ struct Counts {
 impl Nonces {
     pub fn new(key: &[u8; 32]) -> Self {
         let key = Hmac::new_from_slice(key).expect("HMAC takes a key of any length");
-        Self { key, next_serial: AtomicU64::new(0), spent: Lapsing::new(usize::MAX) }
+        Self { key, next_serial: AtomicU64::new(0), node: AtomicU8::new(0), spent: Lapsing::new(usize::MAX) }
     }
 
     pub fn issue(&self, claim: &Claim<'_>, now: Time) -> String {
@@ -66,7 +69,12 @@ impl Nonces {
 
     fn signed(&self, Claim { account, source, .. }: &Claim<'_>, issued: u64, serial: u64) -> String {
         let signature = self.key.clone().chain_update(format!("{issued} {serial} {source} {account}")).finalize();
-        format!("{issued:010x}{serial:012x}{}", hex(&signature.into_bytes()[..12]))
+        let node = hex(Some(self.node.load(Relaxed)).filter(|&node| node != 0).as_slice());
+        format!("{issued:010x}{serial:012x}{}{node}", hex(&signature.into_bytes()[..12]))
+    }
+
+    pub fn issuer(nonce: &str) -> Option<NodeId> {
+        NodeId::from_str_radix(nonce.get(46..)?, 16).ok()
     }
 }
 

@@ -17,7 +17,7 @@ use timer::SessionTimer;
 
 use super::compose::NO_BODY;
 use super::dialog::Dialog;
-use super::usage::{Command, DialogEvent, Io, Offer, Usage};
+use super::usage::{Command, DialogEvent, Io, Offer, Response, Usage};
 use super::{Incoming, Message, Method, Name, Outcome, Reply, Status, TransactionId};
 use crate::time::{Time, earliest};
 
@@ -136,6 +136,10 @@ impl Usage for Session {
     fn command(&mut self, io: &mut dyn Io, command: Command) {
         match command {
             Command::HangUp(tail) => self.hang_up(io, tail),
+            Command::Dismiss => {
+                self.respond(io, Response { reply: Reply::dismissal(), description: None, contact: None });
+                self.hang_up(io, NO_BODY);
+            }
             Command::Respond(response) => self.respond(io, response),
             Command::Change(change) => self.enqueue(io, Errand::Change(change, 0)),
             Command::Inform(tail) => self.enqueue(io, Errand::Inform(tail)),
@@ -189,6 +193,10 @@ impl Usage for Session {
         if matches!(self.phase, Phase::Offered) {
             self.end_by_peer(io, None);
         }
+    }
+
+    fn is_call(&self) -> bool {
+        true
     }
 
     fn deadline(&self) -> Option<Time> {

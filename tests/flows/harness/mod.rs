@@ -12,7 +12,7 @@ mod restarts;
 pub use calls::*;
 pub use layouts::*;
 pub use mcpttd::unstable::sip::{Message, Name};
-pub use network::{Link, Net, Sending, address_of};
+pub use network::{Link, NODES, Net, Sending, address_of};
 pub use peer::{Peer, Sent};
 pub use radio::*;
 pub use requests::*;

@@ -1,5 +1,6 @@
 //! The link between servers and peers, and the clock.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -24,6 +25,11 @@ media.floor.hang_time = "1000h"
 partner = [PARTNERS]
 "#;
 
+thread_local! {
+    /// Of each server that is started. `MCPTTD_NODES=3` makes a cluster of every server in every test.
+    pub static NODES: Cell<usize> = Cell::new(std::env::var("MCPTTD_NODES").map_or(1, |count| count.parse().unwrap()));
+}
+
 /// That of a system, given its letter or a role.
 pub fn address_of(place: &str) -> IpAddr {
     [127, 0, 0, system(place).as_bytes()[0] - b'a' + 1].into()
@@ -34,7 +40,12 @@ pub(super) fn config([settings, directory]: &[String; 2]) -> mcpttd::Config {
 }
 
 pub(super) fn start(files: &[String; 2], seed: u64, now: Time) -> Simulation {
-    Simulation::new(config(files), seed, now)
+    if NODES.get() == 1 {
+        return Simulation::new(config(files), seed, now);
+    }
+    let mut cluster = Simulation::clustered(config(files), seed, now);
+    (1..NODES.get()).for_each(|_| cluster.add_node(config(files), now));
+    cluster
 }
 
 /// The share of datagrams that is lost, that is doubled, and that is held back.
@@ -226,7 +237,7 @@ impl Net {
             if let Some(listener) =
                 server.listeners().iter().position(|ours| (ours.transport, ours.address) == (transport, to))
             {
-                let flow = Flow { transport, listener: listener as u8, local: to.ip(), remote, connection: None };
+                let flow = Flow::new(transport, listener as u8, to.ip(), remote);
                 return server.receive(datagram.bytes, flow, self.now);
             } else if server.media.receive(to, remote, &datagram.bytes, self.now) {
                 return;

@@ -61,11 +61,50 @@ impl Net {
     pub fn reload(&mut self, place: &str, edits: &[(&str, &str)]) -> Result<(), String> {
         let (index, now) = (position(place), self.now);
         let files = edited(&self.files[index], edits);
-        self.servers[index].reload(&config(&self.files[index]), config(&files), now).map_err(|it| it.to_string())?;
+        self.servers[index].reload(&config(&self.files[index]), || config(&files), now).map_err(|it| it.to_string())?;
         self.files[index] = files;
         self.drive(index, |server, send| server.run(now, send));
         self.settle();
         Ok(())
+    }
+
+    /// Mail between the nodes of each cluster takes up to 4 ms.
+    pub fn slow_links(&mut self, seed: u64) {
+        let clusters = self.servers.iter_mut().flat_map(|server| &mut server.cluster);
+        clusters.for_each(|cluster| cluster.set_delay(Duration::from_millis(4), seed));
+    }
+
+    /// The node that has the actor of that name in a.example.
+    pub fn node_of(&self, name: &str) -> usize {
+        self.servers[0].node_of(&Identity::parse(&uri(name)).unwrap()).unwrap()
+    }
+
+    pub fn kill_node(&mut self, place: &str, node: usize) {
+        let now = self.now;
+        self.server(place).kill_node(node, now);
+    }
+
+    pub fn add_node(&mut self, place: &str) {
+        let (config, now) = (config(&self.files[position(place)]), self.now);
+        self.server(place).add_node(config, now);
+        self.drive(position(place), |server, send| server.run(now, send));
+    }
+
+    /// Drains a node for a moment. Returns how many partitions it then has.
+    pub fn drain_node(&mut self, place: &str, node: usize, seconds: f64) -> usize {
+        let now = self.now;
+        self.server(place).drain_node(node, Some(now));
+        self.drive(position(place), |server, send| server.run(now, send));
+        self.wait(seconds);
+        self.server(place).drain_node(node, Some(now))
+    }
+
+    /// A node gives away all that it can, and then gets its share back.
+    pub fn roll_node(&mut self, place: &str, node: usize) {
+        self.drain_node(place, node, 0.3);
+        self.server(place).drain_node(node, None);
+        let now = self.now;
+        self.drive(position(place), |server, send| server.run(now, send));
     }
 
     /// The deadline of a drain has come.

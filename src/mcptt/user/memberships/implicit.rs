@@ -12,6 +12,7 @@ use crate::time::Time;
 const MAX_DOUBTS: usize = 64;
 
 /// A request by which the owner of `group` may affiliate `client`.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Implicit {
     client: ClientId,
     group: Identity,

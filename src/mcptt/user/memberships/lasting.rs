@@ -4,11 +4,12 @@ use super::{Entry, Memberships};
 use crate::body::presence::AffiliationStatus::{Affiliated, Deaffiliating};
 use crate::identity::{ClientId, Identity, PROVISIONAL_CLIENT};
 use crate::mcptt::user::Device;
-use crate::mcptt::{Context, Service, Signal, System};
+use crate::mcptt::{Context, Loss, Service, Signal, System};
+use crate::sip::Token;
 use crate::store::record;
 
 /// A client, and a group that it is or is to be affiliated to.
-#[derive(PartialEq, Eq)]
+#[derive(PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Pair {
     pub group: Identity,
     client: ClientId,
@@ -58,6 +59,24 @@ impl Memberships {
             Entry { clients, is_dirty: true, ..Entry::new(group) }
         };
         self.entries = stored.into_iter().map(entry).collect();
+    }
+
+    /// Our groups that are lost are told again. Returns the subscriptions to partners that are lost.
+    pub fn lose(&mut self, loss: &Loss, service: &Service) -> Vec<Token> {
+        let is_lost = |entry: &&mut Entry| loss.has(&entry.group) && service.system_of(&entry.group) == System::Home;
+        for entry in self.entries.iter_mut().filter(is_lost) {
+            let clients = std::mem::take(&mut entry.clients);
+            *entry = Entry { clients, is_dirty: true, ..Entry::new(entry.group.clone()) };
+        }
+        let subscriptions = self.entries.iter().flat_map(|entry| &entry.subscription);
+        subscriptions.filter(|link| loss.cuts(link)).map(|link| link.id).collect()
+    }
+
+    /// The owner of `group` is told if the user is not affiliated to it.
+    pub fn confirm(&mut self, group: &Identity) {
+        if self.entries.iter().all(|entry| entry.group != *group) {
+            self.entry(group).is_dirty = true;
+        }
     }
 
     pub fn unsubscribe(&self, cx: &mut Context<'_>) {

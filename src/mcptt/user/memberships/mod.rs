@@ -30,6 +30,7 @@ const MAX_RETRIES: u32 = 6;
 /// Groups that are being left do not count towards N2, but the table holds at most this many times N2 in all.
 const SLACK: usize = 4;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Entry {
     group: Identity,
     clients: Vec<(ClientId, AffiliationStatus)>,
@@ -46,6 +47,7 @@ struct Entry {
     presume: Option<Time>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Memberships {
     user: Identity,
     entries: Vec<Entry>,
