@@ -122,9 +122,9 @@ impl Outgoing {
         };
         let watch = async {
             loop {
-                let (before, was_waiting) = (self.queue().first, self.backlog() > 0);
+                let (before, was_waiting) = (*self.acknowledged.borrow(), self.backlog() > 0);
                 sleep(SILENCE).await;
-                if was_waiting && self.queue().first == before {
+                if was_waiting && *self.acknowledged.borrow() == before {
                     return Err(io::ErrorKind::TimedOut.into());
                 }
             }
