@@ -29,6 +29,9 @@ use crate::store::Journal;
 use crate::time::{Time, earliest};
 use crate::transport::StreamLimits;
 
+/// The most effects that a step of one leg has.
+const PLAIN_STEP: usize = 6;
+
 /// What every shard reads.
 pub struct Shared {
     pub service: Current,
@@ -269,7 +272,7 @@ impl Shard {
             self.actors.remove(slot);
         }
         self.act(|cx| input.refuse(refusal, cx));
-        self.route_effects(key, progress, lane);
+        self.route_effects(key, progress, lane, 1);
     }
 
     fn start(&mut self, key: &ActorKey, input: &Input) -> Result<Box<dyn Machine>, Answer> {
@@ -293,7 +296,8 @@ impl Shard {
         entry.pending -= 1;
         let is_over = entry.pending == 0 && machine.is_idle();
         self.take_stock(&key, slot, machine.deadline().filter(|_| !is_over), machine.census(), is_over);
-        self.route_effects(&key, progress, if machine.is_urgent() { Lane::Emergency } else { lane });
+        let abreast = if self.effects.len() > PLAIN_STEP { machine.abreast() } else { 1 };
+        self.route_effects(&key, progress, if machine.is_urgent() { Lane::Emergency } else { lane }, abreast);
         !is_over && (self.branch.is_none() || !self.see_off(&key, slot, &**machine))
     }
 
@@ -329,9 +333,10 @@ impl Shard {
         })
     }
 
-    fn route_effects(&mut self, from: &ActorKey, progress: Option<Progress>, cause: Lane) {
+    /// The constituents of a regroup may each be small, and still make a fan-out `abreast`.
+    fn route_effects(&mut self, from: &ActorKey, progress: Option<Progress>, cause: Lane, abreast: usize) {
         let mut effects = std::mem::take(&mut self.effects);
-        self.lane = cause.next(effects.len());
+        self.lane = cause.next(effects.len() * abreast);
         // One copy of a fan-out is still a part of it when it waits for a window.
         self.endpoint.set_lane(if cause.is_fan_out() { cause } else { self.lane });
         effects.drain(..).for_each(|effect| self.route(from, effect, progress.as_ref()));

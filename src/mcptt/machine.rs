@@ -33,6 +33,10 @@ pub trait Machine {
     fn is_urgent(&self) -> bool {
         false
     }
+    /// How many machines take each large step together with this one, itself included.
+    fn abreast(&self) -> usize {
+        1
+    }
     /// All of it, unless it is tied to this node for now.
     fn as_leaver(&self) -> Option<Leaver<'_>> {
         None

@@ -7,14 +7,20 @@ use crate::harness::*;
 
 const CROWD: usize = 600;
 
-/// `crowd` has [`CROWD`] users behind one core, and `ops` those of the other call tests.
+const SQUADS: usize = 20;
+
+/// `crowd` has [`CROWD`] users behind one core, who are also split into squads, and `ops` those of the other call tests.
 fn slow_server(settings: &str) -> (Net, Peer) {
     let member = |number| {
-        let groups = "['sip:crowd@HOME']";
-        format!("[[user]]\nid = 'sip:u{number}@HOME'\ngroups = {groups}\nimplicit_affiliations = {groups}\n")
+        let groups = format!("['sip:crowd@HOME', 'sip:squad{}@HOME']", number % SQUADS);
+        format!(
+            "[[user]]\nid = 'sip:u{number}@HOME'\ngroups = {groups}\nimplicit_affiliations = {groups}\n\
+             allow = ['emergency-group-call']\n"
+        )
     };
-    let directory =
-        call_directory("") + &(0..CROWD).map(member).collect::<String>() + "[[group]]\nid = 'sip:crowd@HOME'";
+    let squads = (0..SQUADS).map(|number| format!("[[group]]\nid = 'sip:squad{number}@HOME'\n"));
+    let entries: String = (0..CROWD).map(member).chain(squads).collect();
+    let directory = call_directory("") + &entries + "[[group]]\nid = 'sip:crowd@HOME'";
     let mut net = Net::with(1, &format!("shards = 1\nmedia.relay = false\n{settings}"), &directory, 0);
     let core = net.peer("core");
     (0..CROWD).for_each(|number| drop(net.send(core, registration(number))));
@@ -136,6 +142,38 @@ fn an_emergency_passes_the_queue_of_a_window_but_not_the_notice_of_its_own_regro
     requests.iter().for_each(|request| net.reply(core, request, Sip::status(486)));
     net.wait(2000.0);
     ["storm", "team"].into_iter().for_each(|id| drop(net.connect(chief, remove(id))));
+    net.finish();
+}
+
+/// Each call brings forward a notice that waits for the window, by datagram alone.
+#[test]
+fn a_call_on_a_regroup_of_many_small_groups_costs_no_notice_and_leaves_room_for_other_calls() {
+    let (mut net, core) = slow_server("sip.window = 16");
+    let [chief, alice, bob] = net.clients(["chief", "alice", "bob"]);
+    let contact = format!("<sip:core@{};transport=udp>", net.station(core).address);
+    (0..CROWD).for_each(|number| drop(net.send(core, registration(number).with("Contact", contact.clone()))));
+    net.settle();
+    let squads: Vec<_> = (0..SQUADS).map(|number| format!("squad{number}")).collect();
+    net.station(core).answer = None;
+    net.connect(chief, regroup_groups("storm", &squads.iter().map(String::as_str).collect::<Vec<_>>()));
+    slow_down(&mut net);
+    let caller = format!("<{}>", uri("u0"));
+    net.send(core, call_on("storm", &EMERGENCY).with("P-Asserted-Identity", caller));
+    net.wait(0.1);
+    let small = net.send(alice, call(&[]));
+    net.wait(0.2);
+    assert_eq!((net.responses(&small).last().map(Inspect::code), net.take(bob).is_empty()), (Some(200), false));
+    net.wait(3.0);
+    let requests = net.take(core);
+    let notices = requests.iter().filter(|request| request.start_line().starts_with("MESSAGE"));
+    let told: std::collections::BTreeSet<_> = notices.map(|it| it.address(Name::To).unwrap().uri.to_owned()).collect();
+    assert_eq!(told.len(), CROWD);
+    net.station(core).answer = Some(486);
+    let invitations = requests.iter().filter(|request| request.start_line().starts_with("INVITE"));
+    let invitations: std::collections::BTreeMap<_, _> = invitations.map(|it| (it.call_id(), it)).collect();
+    invitations.values().for_each(|request| net.reply(core, request, Sip::status(486)));
+    net.wait(2000.0);
+    net.connect(chief, remove("storm"));
     net.finish();
 }
 

@@ -112,7 +112,8 @@ impl NonControlling {
     fn ask(&self, question: fn(Box<Parent>) -> Regrouped, is_meant: impl Fn(&Identity) -> bool, cx: &mut Context<'_>) {
         let Some(Held { controller, creation, groups, .. }) = self.0.as_deref() else { return };
         let rules = creation.body.preconfigured.as_ref().and_then(|id| cx.service.directory.group(id));
-        let parent = Parent { id: creation.body.id.clone(), controller: *controller, rules, is_regroup: true };
+        let (id, controller) = (creation.body.id.clone(), *controller);
+        let parent = Parent { id, controller, rules, is_regroup: true, constituents: groups.len() };
         for group in groups.iter().filter(|group| is_meant(group)) {
             cx.post(ActorKey::Session(group.clone()), Input::Regrouped(question(parent.clone().into())));
         }

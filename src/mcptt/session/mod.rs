@@ -392,6 +392,14 @@ impl Machine for Session {
         self.urgency.priority() != Priority::Normal
     }
 
+    fn abreast(&self) -> usize {
+        self.call
+            .as_ref()
+            .and_then(|call| call.parent.as_ref())
+            .or(self.parent.as_ref())
+            .map_or(1, |it| it.constituents)
+    }
+
     /// The media of a call is with this node.
     fn as_leaver(&self) -> Option<Leaver<'_>> {
         (self.call.is_none() && !self.saving.has_holds()).then_some(Leaver::Session(self))

@@ -36,6 +36,8 @@ pub struct Parent {
     pub rules: Option<Arc<Group>>,
     /// It is not in the directory.
     pub is_regroup: bool,
+    /// How many there are, as far as this system knows.
+    pub constituents: usize,
 }
 
 impl Session {
@@ -140,7 +142,7 @@ impl Session {
             _ if call.is_some_and(is_linked) => return Err(Answer::new(Status::LOOP_DETECTED)),
             Some(parent) => return Ok(parent.clone()),
             None if cx.service.system_of(&id) != controller => Warning::FocusAssigned,
-            None => return Ok(Parent { id, controller, rules: None, is_regroup: false }),
+            None => return Ok(Parent { id, controller, rules: None, is_regroup: false, constituents: 1 }),
         };
         Err(warning.into())
     }

@@ -11,8 +11,8 @@ impl Parent {
     /// The temporary group that the directory makes `group` a constituent of.
     pub(super) fn in_directory(group: &Identity, service: &Service) -> Option<Self> {
         let rules = service.directory.temporary_group_of(group)?;
-        let (id, controller) = (rules.id.clone(), service.system_of(&rules.id));
-        service.aids(controller).then_some(Self { id, controller, rules: Some(rules), is_regroup: false })
+        let (id, controller, constituents) = (rules.id.clone(), service.system_of(&rules.id), rules.constituents.len());
+        service.aids(controller).then_some(Self { id, controller, rules: Some(rules), is_regroup: false, constituents })
     }
 }
 

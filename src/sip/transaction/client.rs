@@ -167,8 +167,8 @@ impl<C> Clients<C> {
         let client = &mut self.table[slot as usize];
         if wire.lane < client.lane {
             client.lane = wire.lane;
-            if let State::Queued(_) = client.state {
-                self.route(wire, slot);
+            if let State::Queued(flow) = client.state {
+                self.enter_window(wire, slot, flow);
             }
         }
     }
@@ -314,9 +314,7 @@ impl<C> Clients<C> {
             }
             Located::Flow(flow, fallback) => {
                 (client.state, client.fallback) = (State::Queued(flow), fallback);
-                if self.windows.enter(&flow, id, Windows::places(size), client.lane, wire.tuning.window) {
-                    self.transmit(wire, id);
-                }
+                self.enter_window(wire, slot, flow);
             }
             Located::AfterLookup(name) => {
                 let waiting = self.lookups.entry(name.clone()).or_default();
@@ -336,10 +334,21 @@ impl<C> Clients<C> {
         }
     }
 
-    /// Sends a queued request for the first time. Returns whether there still was one.
-    fn transmit(&mut self, wire: &mut Wire, id: TransactionId) -> bool {
+    fn enter_window(&mut self, wire: &mut Wire, slot: u32, flow: Flow) {
+        let Client { token, ref request, lane, .. } = self.table[slot as usize];
+        let id = TransactionId { token, slot };
+        if self.windows.enter(&flow, id, Windows::places(request.size()), lane, wire.tuning.window) {
+            self.transmit(wire, id, &flow);
+        }
+    }
+
+    /// Sends a queued request for the first time. Returns whether it was still waiting for the window of `open`.
+    fn transmit(&mut self, wire: &mut Wire, id: TransactionId, open: &Flow) -> bool {
         let Some(client) = self.get(id) else { return false };
-        let State::Queued(flow) = client.state else { return false };
+        let flow = match client.state {
+            State::Queued(flow) if Windows::is_shared(&flow, open) => flow,
+            _ => return false,
+        };
         let hold = Some(wire.now + wire.tuning.window_hold);
         client.state = State::Sent(Sent { hold, ..Sent::start(wire, &client.request, flow, id, Stage::Calling) });
         wire.wheel.reset(&mut client.timer, hold, Timer::Client(id.slot));
@@ -362,7 +371,7 @@ impl<C> Clients<C> {
         *hold = None;
         let (flow, mut freed) = (*flow, Windows::places(client.request.size()));
         while let Some((id, places)) = self.windows.next(&flow, freed, wire.tuning.window) {
-            freed = if self.transmit(wire, id) { 0 } else { places };
+            freed = if self.transmit(wire, id, &flow) { 0 } else { places };
         }
     }
 

@@ -36,6 +36,10 @@ impl Windows {
         size.div_ceil(PLACE) as u32
     }
 
+    pub fn is_shared(one: &Flow, other: &Flow) -> bool {
+        destination(one) == destination(other)
+    }
+
     /// Whether the request may go now. If not, [`Self::next`] yields it later, as a holder of its places.
     pub fn enter(&mut self, flow: &Flow, id: TransactionId, places: u32, lane: Lane, size: u32) -> bool {
         let window = self.windows.entry(destination(flow)).or_default();
