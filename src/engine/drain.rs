@@ -122,7 +122,7 @@ impl Health {
             return;
         }
         tracing::info!(calls = self.roster().count_in_calls(), until = end.to_rfc3339(), "draining before the stop");
-        while self.roster().count_in_calls() + self.legs_left().await > 0 && self.now() < end {
+        while self.roster().count_in_calls() + self.legs_left().await + self.partitions_left() > 0 && self.now() < end {
             sleep(POLL).await;
         }
         let _ = timeout(FAREWELL, self.operate(self.roster().in_calls(), Operation::EndCall)).await;

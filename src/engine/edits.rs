@@ -21,11 +21,14 @@ const SPREAD_TIME: Duration = Duration::from_secs(1);
 impl Health {
     /// The keeper has seen the revision of the last edit.
     pub(super) fn follow_edits(&self, edition: Revision, runtime: &Handle) {
-        let provisioning = &self.provisioning;
-        if edition > provisioning.edition.load(SeqCst) && provisioning.turn.try_lock().is_ok() {
+        if !self.has_read(edition) && self.provisioning.turn.try_lock().is_ok() {
             let health = self.clone();
             runtime.spawn(async move { health.read_edits().await });
         }
+    }
+
+    pub(super) fn has_read(&self, edition: Revision) -> bool {
+        edition <= self.provisioning.edition.load(SeqCst)
     }
 
     pub(super) async fn read_edits(&self) -> Result<(), Setback> {
@@ -60,7 +63,21 @@ impl Health {
         if is_any_reverted { self.note_reload(self.reload_in_turn(None).await).map(drop) } else { Ok(()) }
     }
 
-    /// Returns whether it is stored, and not whether another node has come between.
+    pub(super) async fn undo_revert(&self, etcd: &EtcdStore, id: &Identity, kept: Option<Vec<u8>>) {
+        let (etcd, key, known) = (etcd.clone(), Table::Edits.key(id), self.provisioning.edition.load(SeqCst));
+        let undo = move || {
+            let (newer, edition) = etcd.read_edits(known)?;
+            let batch = Batch::from_iter((newer.get(&key) == Some(&None)).then_some((key, kept)));
+            etcd.write(&batch, |changes| {
+                etcd.transact(&[Guard::ChangedAt(etcd.edition_key(), edition)], changes).map(drop)
+            })
+        };
+        if !matches!(aside(undo).await, Ok(Ok(()))) {
+            tracing::warn!(%id, "a revert stands, although this node could not reload");
+        }
+    }
+
+    /// Returns whether it is stored, and false if another node has come between.
     pub(super) async fn store_shared(
         &self,
         etcd: &EtcdStore,

@@ -190,7 +190,7 @@ impl Health {
         let health = self.clone();
         let reload = async move {
             let mut sequence = health.provisioning.turn.lock().await;
-            while let Some(id) = &reverted {
+            while let Some(id) = reverted.as_ref().filter(|_| health.provisioning.origin.is_some()) {
                 health.read_edits_in_turn(&mut sequence).await?;
                 health.provisioning.is_edited(id).then_some(()).ok_or(Setback::Objection(Objection::Unknown))?;
                 if health.store(id, None).await? {
@@ -239,17 +239,15 @@ impl Health {
         let provisioning = &self.provisioning;
         let no_file =
             || refusal("the server has no settings file to read again; start it with `serve --config`".into());
+        let origin = provisioning.origin.clone().ok_or_else(no_file)?;
         let (health, old, except) = (self.clone(), self.service(), reverted.clone());
-        let outcome = match provisioning.origin.clone() {
-            Some(origin) => aside(move || health.succeed(&origin, except.as_ref())).await,
-            None => Err(no_file()),
-        };
+        let outcome = aside(move || health.succeed(&origin, except.as_ref())).await;
         let (reloaded, actors, mut spent) = match outcome.and_then(|outcome| outcome.map_err(refusal)) {
             Ok(done) => done,
             Err(setback) => {
-                let kept =
-                    reverted.iter().map(|id| (Table::Edits.key(id), provisioning.edits.get(id).map(|it| it.to_vec())));
-                reverted.is_some().then(|| self.shared.journal.submit(kept, None));
+                if let Some(id) = &reverted {
+                    self.keep_edit(id).await;
+                }
                 return Err(setback);
             }
         };
@@ -264,6 +262,15 @@ impl Health {
         aside(move || drop(old)).await?;
         self.operate(self.own(actors), Operation::Reconsider).await;
         Ok(reloaded)
+    }
+
+    /// Stores an edit again whose revert has failed, unless another node has written a newer one.
+    async fn keep_edit(&self, id: &Identity) {
+        let kept = self.provisioning.edits.get(id).map(|bytes| bytes.to_vec());
+        match &self.provisioning.etcd {
+            Some(etcd) => self.undo_revert(etcd, id, kept).await,
+            None => _ = self.shared.journal.submit(std::iter::once((Table::Edits.key(id), kept)), None),
+        }
     }
 
     /// Also returns the actors that must reconsider, and the edits that are of no more use.

@@ -174,3 +174,38 @@ fn two_regroups_never_share_a_group_whichever_node_dies_as_they_ask() {
         net.finish();
     }
 }
+
+#[test]
+fn a_partner_hears_of_a_removal_although_the_node_that_was_telling_it_has_gone() {
+    NODES.set(3);
+    let mut net = Net::pair();
+    let [dispatcher, bob] = net.clients(["dispatcher", "bob@b"]);
+    net.connect(dispatcher, regroup_groups("storm", &["fire@b"]));
+    net.settle();
+    let giver = net.node_of("storm");
+    net.servers[0].door = Some((giver + 1) % 3);
+    net.cut_off.push(address_of("b"));
+    net.connect(dispatcher, remove("storm"));
+    assert_eq!(net.drain_node("a", giver, 0.2), 0);
+    net.servers[0].door = None;
+    net.kill_node("a", giver);
+    net.cut_off.clear();
+    net.wait(10.0);
+    assert_eq!(net.notices(bob), ["Create storm", "Remove storm"]);
+    net.finish();
+}
+
+#[test]
+fn a_node_that_lacks_a_user_loses_that_user_alone() {
+    let mut net = cluster(DIRECTORY, 6);
+    let [dispatcher, _, bob] = net.clients(["dispatcher", "dave", "bob"]);
+    net.connect(dispatcher, regroup_groups("storm", &["fire"]));
+    net.add_node_with("a", &[("sip:dave@a.example", "sip:other@a.example")]);
+    (0..3).for_each(|node| _ = net.drain_node("a", node, 1.0));
+    net.servers[0].door = Some(3);
+    assert_eq!(net.lasting(), "devices=2 affiliations=2 regroups=1");
+    net.connect(dispatcher, remove("storm"));
+    net.settle();
+    assert_eq!(net.notices(bob), ["Create storm", "Remove storm"]);
+    net.finish();
+}

@@ -43,8 +43,10 @@ impl Position {
         }
         let everywhere =
             |set: fn(&Self) -> Partitions| Partitions::such_that(|it| all.iter().all(|at| set(at).has(it)));
-        next.go_on(me, everywhere(|it| it.empty), all.iter().all(|it| it.passed == it.serial));
-        next.share_out(me, everywhere(|it| it.open))
+        // It also shows that every node reaches every other, without which no handover could end.
+        let has_passed = all.iter().all(|it| it.passed == it.serial);
+        next.go_on(me, everywhere(|it| it.empty), has_passed);
+        if has_passed { next.share_out(me, everywhere(|it| it.open)) } else { Partitions::default() }
     }
 }
 
@@ -63,8 +65,12 @@ impl Shard {
     pub(in crate::engine) fn pause(&mut self, partitions: Partitions) {
         self.catch_up();
         self.branch().paused = partitions;
-        std::mem::take(&mut self.branch().unwritten).into_iter().for_each(|write| self.write_for(write));
+        self.review_unwritten();
         self.saves.submit(self.index, self.endpoint.now());
+    }
+
+    pub(super) fn review_unwritten(&mut self) {
+        std::mem::take(&mut self.branch().unwritten).into_iter().for_each(|write| self.write_for(write));
     }
 
     /// While etcd is out of reach a pause may last, and no change must wait for its end.

@@ -29,6 +29,8 @@ const POLL: Duration = Duration::from_millis(100);
 const HURRY: Duration = Duration::from_millis(10);
 /// How long the journal gets to catch up, before the step that waits for it is tried again.
 const FLUSH_TIME: Duration = Duration::from_secs(2);
+/// For a node that has left because it could not reach another, and is likely to find the same again.
+const EXILE: Duration = Duration::from_secs(30);
 /// Partitions that are read at once.
 const READERS: usize = 4;
 /// etcd keeps the revisions of so many minutes, which is also how long an export may take.
@@ -48,8 +50,12 @@ pub struct Keeper {
 
 #[derive(Default)]
 pub struct State {
-    /// When etcd last failed us. The other nodes may have had the same trouble, and get a lease's time to come back.
-    trouble: Option<Instant>,
+    /// Since when etcd has failed us, if it still does.
+    failing: Option<Instant>,
+    /// When it last may have failed the others for long enough to end their leases. They get a lease's time to come back.
+    outage: Option<Instant>,
+    /// It stays out of the cluster until then.
+    exile: Option<Instant>,
     is_paused: bool,
     is_in_a_hurry: bool,
     /// One for each minute.
@@ -78,32 +84,35 @@ impl Keeper {
 
     /// Ends when the sender of `stop` is dropped.
     pub fn run(&mut self, stop: &Receiver<()>) {
+        let mut last_cause = None;
         while stop.recv_timeout(if self.state.is_in_a_hurry { HURRY } else { POLL }) == Err(RecvTimeoutError::Timeout) {
-            match self.step() {
-                Err(error) if !Outdated::is(&error) => tracing::debug!(%error, "the cluster could not be kept up"),
-                _ => {}
+            // The journal tells of an etcd that is out of reach.
+            let error = self.step().err().filter(|error| !Outdated::is(error) && self.state.failing.is_none());
+            let cause = error.map(|error| error.to_string());
+            if let Some(cause) = cause.as_ref().filter(|_| cause != last_cause) {
+                tracing::warn!(cause, "a step in the cluster has failed, and is tried again");
             }
+            last_cause = cause;
         }
     }
 
     fn step(&mut self) -> io::Result<()> {
         self.state.is_in_a_hurry = false;
-        let is_settled = self.register.fence.settle(&self.register.store).is_ok();
-        let census = self.register.read().inspect_err(|error| {
-            self.state.trouble = Some(Instant::now());
-            self.health.shared.journal.cut_off(Some(error));
-            self.health.wake_shards();
-        })?;
-        let view = self.cluster.view();
+        // A gift of unknown fate must be in the map that is read next, or never.
+        let is_settled = !self.state.is_paused || self.register.fence.settle(&self.register.store).is_ok();
+        let (census, view) = (self.take_census()?, self.cluster.view());
         let is_listed = census.map.node(view.me).is_some_and(|node| node.key == self.node.key);
-        if view.me != 0 && (!is_listed || view.is_island || self.links.has_overflowed.swap(false, Relaxed)) {
-            return self.start_afresh();
-        } else if view.me == 0 {
-            return self.join(&census);
+        if view.me == 0 {
+            return if self.state.exile.is_some_and(|end| Instant::now() < end) { Ok(()) } else { self.join(&census) };
+        } else if !is_listed || view.is_island {
+            return self.start_afresh("the other nodes have taken over");
         } else if !census.alive.contains(&view.me) {
             tracing::warn!("the lease has ended before any node has taken over, so this one goes on under a new lease");
-            self.state.trouble = Some(Instant::now());
+            self.state.outage = Some(Instant::now());
             return self.register.enrol(view.me, &census, &census.map);
+        } else if self.links.has_overflowed.load(Relaxed) || self.is_cut_off(&census, view.me) {
+            self.state.exile = Some(Instant::now() + EXILE);
+            return self.start_afresh("another node is alive and takes no mail from it");
         }
         self.health.shared.journal.cut_off(None);
         self.adopt(census.map.clone());
@@ -114,52 +123,88 @@ impl Keeper {
         self.compact(&census, view.me);
         self.expel(&census, view.me)?;
         let positions = self.positions();
-        self.recall(&positions)?;
+        self.recall(&census, &positions)?;
         if is_settled { self.hand_over(&census, view.me, &positions) } else { Ok(()) }
+    }
+
+    /// The second try goes to the next endpoint.
+    fn take_census(&mut self) -> io::Result<Census> {
+        let began = Instant::now();
+        let census = self.register.read().or_else(|_| self.register.read());
+        let since = self.state.failing.take().unwrap_or(began);
+        if since.elapsed() > self.config.lease / 2 {
+            self.state.outage = Some(Instant::now());
+        }
+        census.inspect_err(|error| {
+            self.state.failing = Some(since);
+            self.health.shared.journal.cut_off(Some(error));
+            self.health.wake_shards();
+        })
+    }
+
+    /// Of two nodes that reach etcd and not each other, one must go: first one that reaches nobody, then the newer.
+    fn is_cut_off(&self, census: &Census, me: NodeId) -> bool {
+        let calm = self.state.outage.map_or(Duration::MAX, |when| when.elapsed());
+        let (stalls, place) = (self.links.stalls(), |id| census.map.nodes.iter().position(|node| node.id == id));
+        let is_alone = stalls.len() > 1 && stalls.iter().all(|(_, stall)| *stall > self.config.lease);
+        stalls.iter().filter(|(id, _)| census.alive.contains(id)).any(|&(id, stall)| {
+            let leases = if is_alone { 2 } else { 3 + 2 * u32::from(place(me) < place(id)) };
+            stall.min(calm) > leases * self.config.lease
+        })
     }
 
     fn join(&mut self, census: &Census) -> io::Result<()> {
         self.flush()?;
-        let mut map = census.map.next();
-        map.expel(|id| !census.alive.contains(&id));
-        if map.nodes.iter().any(|node| node.name == self.node.name) {
+        self.read_edits(census)?;
+        let mut living = census.map.nodes.iter().filter(|node| census.alive.contains(&node.id));
+        if living.clone().any(|node| node.name == self.node.name) {
             return Err(io::Error::other(format!("another node is running as {:?}", self.node.name)));
-        } else if let Some(other) = map.nodes.iter().find(|node| node.format != FORMAT) {
-            return Err(io::Error::other(format!(
-                "{} runs {}, whose links differ from ours",
-                other.name, other.version
-            )));
-        } else if map.nodes.len() >= MAX_NODES {
+        } else if living.clone().count() >= MAX_NODES {
             return Err(io::Error::other(format!("a cluster may have {MAX_NODES} nodes")));
+        } else if let Some(Node { name, version, .. }) = living.find(|node| node.format != FORMAT) {
+            return Err(io::Error::other(format!("{name} runs {version}, whose links differ from ours")));
         }
+        let mut map = census.map.next();
+        map.expel(|id| census.map.node(id).is_some_and(|earlier| earlier.name == self.node.name));
         let me = map.admit(Node { is_draining: self.is_draining(), ..self.node.clone() });
         self.register.enrol(me, census, &map)?;
         tracing::info!(node = self.node.name, nodes = map.nodes.len(), "joined the cluster");
+        // It cannot know why others have no lease.
+        if census.map.nodes.iter().any(|node| map.node(node.id).is_some() && !census.alive.contains(&node.id)) {
+            self.state.outage = Some(Instant::now());
+        }
         self.cluster.join(me, map);
         self.step()
     }
 
+    /// The record of a user who is not in the directory would be dropped.
+    fn read_edits(&self, census: &Census) -> io::Result<()> {
+        let is_read = self.health.has_read(census.edition) || self.runtime.block_on(self.health.read_edits()).is_ok();
+        is_read.then_some(()).ok_or_else(|| io::Error::other("the edits of the directory cannot be read"))
+    }
+
     /// Other nodes have our partitions, or must get them. All that this one knows is outdated.
-    fn start_afresh(&mut self) -> io::Result<()> {
-        tracing::error!("this node has lost its place in the cluster; it ends its calls and joins again");
+    fn start_afresh(&mut self, cause: &str) -> io::Result<()> {
+        tracing::error!(cause, "this node has lost its place in the cluster; it ends its calls and joins again");
         self.cluster.leave();
         self.pause(Partitions::default());
+        self.links.has_overflowed.store(false, Relaxed);
         self.register.fence.abandon();
         self.register.resign();
         Ok(())
     }
 
     fn expel(&mut self, census: &Census, me: NodeId) -> io::Result<()> {
-        let (mut map, is_gone) = (census.map.next(), |id| !census.alive.contains(&id));
-        if self.state.trouble.is_none_or(|when| when.elapsed() > self.config.lease) {
-            map.expel(is_gone);
+        let (mut map, spoiled) = (census.map.next(), std::mem::take(&mut *self.cluster.spoiled()));
+        if self.state.outage.is_none_or(|when| when.elapsed() > self.config.lease) {
+            map.expel(|id| !census.alive.contains(&id));
         }
+        map.revive(spoiled);
         map.set_draining(me, self.is_draining());
-        if map.nodes == census.map.nodes {
-            return Ok(());
+        if map != census.map.next() {
+            self.register.write(me, census, &map).inspect_err(|_| self.cluster.spoiled().add(spoiled))?;
+            self.adopt(map);
         }
-        self.register.write(census, &map)?;
-        self.adopt(map);
         Ok(())
     }
 
@@ -167,7 +212,7 @@ impl Keeper {
         self.cluster.learn(map).then(|| self.health.wake_shards());
     }
 
-    fn recall(&self, positions: &[Position]) -> io::Result<()> {
+    fn recall(&self, census: &Census, positions: &[Position]) -> io::Result<()> {
         let wanted = Position::wanted(positions);
         if wanted.is_empty() {
             return Ok(());
@@ -175,6 +220,7 @@ impl Keeper {
         // The store must have the last writes of the actors that were evicted.
         let began = Instant::now();
         self.flush()?;
+        self.read_edits(census)?;
         let (health, store) = (&self.health, &self.register.store);
         let read = |&(partition, life): &(Partition, u64)| {
             let mut shares: Vec<_> = health.inboxes.iter().map(|_| Vec::new()).collect();
@@ -211,6 +257,7 @@ impl Keeper {
         let gifts = Position::plan(positions, me, &mut map);
         self.state.is_in_a_hurry = !map.such_that(|tenure| tenure.stage == Stage::Passing(me)).is_empty();
         if map == census.map.next() {
+            self.state.is_in_a_hurry |= !census.map.next().share_out(me, Partitions::such_that(|_| true)).is_empty();
             return Ok(());
         }
         self.state.is_in_a_hurry = true;
@@ -219,7 +266,7 @@ impl Keeper {
             self.pause(gifts);
             self.flush()?;
         }
-        self.register.write(census, &map)?;
+        self.register.give(census, &map)?;
         self.adopt(map);
         std::mem::take(&mut self.state.is_paused).then(|| self.pause(Partitions::default()));
         Ok(())

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::inquiry::Inquiry;
@@ -18,6 +19,7 @@ use crate::mcptt::call::Step;
 use crate::mcptt::operator::{Operation, Operator, Report};
 use crate::mcptt::transit::{Leaver, Newcomer};
 use crate::mcptt::{ActorKey, Answer, Function, Input, Notice, Registration, Request, Signal};
+use crate::partition::Partitions;
 use crate::sharing;
 use crate::sip::{Flow, Token, TransactionId};
 use crate::store::Key;
@@ -57,6 +59,13 @@ pub enum Letter {
 #[derive(Serialize)]
 pub enum Farewell<'a> {
     Actor(&'a ActorKey, u64, Leaver<'a>),
+}
+
+/// Whom a letter is for, if the rest of it cannot be read.
+#[derive(Deserialize)]
+enum Address {
+    Job(ActorKey, IgnoredAny, IgnoredAny),
+    Actor(ActorKey, IgnoredAny, IgnoredAny),
 }
 
 /// The lane, what admission has charged, and whether the giver of the partition passes it on. Every job has one, so it
@@ -123,16 +132,23 @@ impl Frame {
         self.bytes.into()
     }
 
-    pub fn read(mut bytes: &[u8], mut take: impl FnMut(Letter)) {
-        let mut shared = sharing::Table::default();
+    /// Returns the partitions whose mail could not be read.
+    pub fn read(mut bytes: &[u8], mut take: impl FnMut(Letter)) -> Partitions {
+        let (mut shared, mut spoiled) = (sharing::Table::default(), Vec::new());
         while let Some((length, rest)) = bytes.split_first_chunk() {
             let (letter, rest) = rest.split_at(rest.len().min(u32::from_le_bytes(*length) as usize));
             match shared.lend(|| rmp_serde::from_slice(letter)) {
                 Ok(letter) => take(letter),
-                Err(error) => tracing::error!(%error, "mail from another node cannot be read"),
+                Err(error) => {
+                    let actor =
+                        rmp_serde::from_slice(letter).ok().map(|(Address::Job(to, ..) | Address::Actor(to, ..))| to);
+                    tracing::error!(%error, ?actor, "mail from another node cannot be read; do their files differ?");
+                    spoiled.extend(actor.map(|actor| actor.id().partition()));
+                }
             }
             bytes = rest;
         }
+        spoiled.into_iter().collect()
     }
 }
 

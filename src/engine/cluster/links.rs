@@ -116,6 +116,11 @@ impl Links {
         Ok(())
     }
 
+    /// For each other node, how long mail to it has waited with none acknowledged.
+    pub fn stalls(&self) -> Vec<(NodeId, Duration)> {
+        self.neighbours().by_id.iter().map(|(id, known)| (*id, known.outgoing.stalled_for())).collect()
+    }
+
     pub fn serial(&self) -> u64 {
         self.neighbours().view.map.serial
     }

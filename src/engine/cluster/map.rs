@@ -132,6 +132,13 @@ impl Map {
         }
     }
 
+    pub fn revive(&mut self, partitions: Partitions) {
+        for partition in partitions.iter() {
+            let tenure = &mut self.partitions[usize::from(partition)];
+            (tenure.life, tenure.stage) = (self.serial, Stage::Settled);
+        }
+    }
+
     /// What `me` has to go by when the others have expelled it and etcd is out of reach.
     pub fn island(&self, me: NodeId) -> Self {
         let keep =

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter, split};
@@ -33,6 +33,8 @@ struct Queue {
     /// The number of the first.
     first: u64,
     bytes: usize,
+    /// Since when frames have waited with none acknowledged.
+    stalled: Option<Instant>,
 }
 
 pub struct Outgoing {
@@ -57,6 +59,7 @@ impl Outgoing {
             return care == Care::Expendable;
         }
         queue.bytes += frame.len();
+        queue.stalled.get_or_insert_with(Instant::now);
         queue.frames.push_back((frame, waits));
         self.arrival.notify_one();
         true
@@ -66,14 +69,17 @@ impl Outgoing {
         self.queue().bytes
     }
 
+    pub fn stalled_for(&self) -> Duration {
+        self.queue().stalled.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
     pub async fn run(self: Arc<Self>, links: Arc<Links>) {
         let mut has_complained = false;
         loop {
-            let Err(error) = self.connect(&links).await else {
-                sleep(RECONNECT).await;
-                continue;
-            };
-            if !std::mem::replace(&mut has_complained, self.backlog() > 0) && self.backlog() > 0 {
+            let outcome = self.connect(&links).await;
+            let is_lasting = self.stalled_for() > HANDSHAKE_TIME / 2;
+            if let (Err(error), false, true) = (outcome, std::mem::replace(&mut has_complained, is_lasting), is_lasting)
+            {
                 tracing::warn!(%error, node = self.to.name, "another node is out of reach");
             }
             sleep(RECONNECT).await;
@@ -138,6 +144,7 @@ impl Outgoing {
             && let Some((frame, _)) = queue.frames.pop_front()
         {
             (queue.first, queue.bytes) = (queue.first + 1, queue.bytes - frame.len());
+            queue.stalled = (!queue.frames.is_empty()).then(Instant::now);
         }
         self.acknowledged.send_replace(queue.first);
     }

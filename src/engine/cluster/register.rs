@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::map::Map;
 use crate::partition::NodeId;
 use crate::store::damaged;
-use crate::store::etcd::{Change, Client, EtcdStore, Fence, Guard, Range, Revision};
+use crate::store::etcd::{Change, Client, EtcdStore, Fence, Guard, Outdated, Range, Revision};
 
 /// For a renewal and for a look at the map. Another endpoint must still have time to renew a lease of 3 s.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -74,7 +74,7 @@ impl Register {
     /// Takes a new lease as `me`, and writes `map` unless another has been written since `census`. Since that also
     /// changes the map's revision, no node can go on to expel us for the lease that has ended.
     pub fn enrol(&mut self, me: NodeId, census: &Census, map: &Map) -> io::Result<()> {
-        let (key, lease) = (self.store.path(&format!("cluster/alive/{me}")), self.quick.grant(self.span)?);
+        let (key, lease) = (self.key_of(me), self.quick.grant(self.span)?);
         let (unchanged, put) = self.swap(census, map)?;
         let guards = [unchanged, Guard::ChangedAt(key.clone(), 0)];
         let revision = self.store.transact(&guards, &[put, Change::PutLeased(key.clone(), lease)])?;
@@ -83,8 +83,19 @@ impl Register {
         Ok(())
     }
 
-    /// Writes `map`, if we still hold our lease and no other map has been written since `census`.
-    pub fn write(&self, census: &Census, map: &Map) -> io::Result<()> {
+    /// Writes `map`, if `me` still holds its lease and no other map has been written since `census`.
+    pub fn write(&self, me: NodeId, census: &Census, map: &Map) -> io::Result<()> {
+        let ((unchanged, put), alive) =
+            (self.swap(census, map)?, Guard::Leased(self.key_of(me), self.lease.load(SeqCst)));
+        self.quick.transact(&[unchanged, alive], &[put])?.map(drop).ok_or_else(|| io::Error::other(Outdated))
+    }
+
+    fn key_of(&self, node: NodeId) -> String {
+        self.store.path(&format!("cluster/alive/{node}"))
+    }
+
+    /// The same for a map in which we give partitions away, after which no earlier write of ours can land.
+    pub fn give(&self, census: &Census, map: &Map) -> io::Result<()> {
         let (unchanged, put) = self.swap(census, map)?;
         self.fence.advance(&self.store, unchanged, put).map(drop)
     }

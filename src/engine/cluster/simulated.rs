@@ -147,6 +147,7 @@ impl SimulatedCluster {
             let (mut map, is_draining) = (self.map.next(), node.shared.drain.deadline().is_some());
             let dead: Vec<_> = self.dead.extract_if(.., |(_, end)| *end <= now).map(|(id, _)| id).collect();
             map.expel(|id| dead.contains(&id));
+            map.revive(std::mem::take(&mut cluster.spoiled()));
             map.set_draining(node.id, is_draining);
             let gifts = if map == self.map.next() {
                 Position::plan(&positions, node.id, &mut map)

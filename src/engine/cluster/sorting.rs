@@ -61,7 +61,8 @@ impl Shared {
         let (news, mail) = (0..self.shards()).map(|_| (Vec::new(), Vec::new())).unzip();
         let sorted = Sorted { mail, inquiries: Vec::new(), has_new_map: false };
         let mut sorter = Sorter { shared: self, cluster, now, news, sorted };
-        self.setting().apply(|| Frame::read(frame, |letter| sorter.sort(letter)));
+        let spoiled = self.setting().apply(|| Frame::read(frame, |letter| sorter.sort(letter)));
+        (!spoiled.is_empty()).then(|| cluster.spoiled().add(spoiled));
         for (mail, news) in sorter.sorted.mail.iter_mut().zip(sorter.news).filter(|(_, news)| !news.is_empty()) {
             mail.push(Mail::Cluster(from, news));
         }

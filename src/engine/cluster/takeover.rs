@@ -66,6 +66,8 @@ impl Shard {
         for (job, _) in dropped {
             self.release(if let Job::Many(.., progress) = job { Some(progress) } else { None });
         }
+        // No actor may leave ahead of its own writes.
+        self.review_unwritten();
         self.begin_handovers(&old, &new);
         self.brief_newcomers(&old, &new);
     }
@@ -159,7 +161,10 @@ impl Shard {
             let branch = self.branch();
             let (view, least) = (branch.view.clone(), branch.least());
             let told = branch.stands.get(&(view.me, index)).copied().unwrap_or_default();
-            let is_repaired = branch.repairs == 0 && branch.gated(|gate| gate == Gate::Loading).is_empty();
+            // An actor that is on its way here has yet to hear of a loss, and comes before its giver says `seen`.
+            let is_repaired = least.seen >= view.map.serial
+                && branch.repairs == 0
+                && branch.gated(|gate| gate == Gate::Loading).is_empty();
             let repaired = if is_repaired { view.map.serial } else { told.repaired };
             let own = Stand { seen: view.map.serial, repaired, passed: told.passed.max(least.seen) };
             if own != told {

@@ -2,14 +2,14 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use dashmap::DashMap;
 
 use super::letter::{Frame, Letter};
 use super::map::{Map, Node};
-use crate::partition::NodeId;
+use crate::partition::{NodeId, Partitions};
 use crate::sip::ConnectionId;
 
 #[derive(Debug, Default)]
@@ -63,16 +63,22 @@ pub struct Cluster {
     pub connections: DashMap<SocketAddr, ConnectionId>,
     /// The node is about to stop, and takes no new request.
     pub is_closing: AtomicBool,
+    spoiled: Mutex<Partitions>,
 }
 
 impl Cluster {
     pub fn new(carrier: Arc<dyn Carrier>) -> Self {
-        let (view, edition, connections, is_closing) = Default::default();
-        Self { view, edition, carrier, connections, is_closing }
+        let (view, edition, connections, is_closing, spoiled) = Default::default();
+        Self { view, edition, carrier, connections, is_closing, spoiled }
     }
 
     pub fn view(&self) -> Arc<View> {
         self.view.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The partitions that have lost mail, and so must come back from their records.
+    pub fn spoiled(&self) -> MutexGuard<'_, Partitions> {
+        self.spoiled.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn edition(&self) -> u64 {

@@ -10,7 +10,8 @@ use super::lasting;
 use crate::body::regroup::{Action, RegroupBody};
 use crate::identity::Identity;
 use crate::mcptt::request::Regrouping;
-use crate::mcptt::{Answer, Context, Cookie, Function, Request, Service, System};
+use crate::mcptt::{Answer, Context, Cookie, Function, Loss, Request, Service, System};
+use crate::partition::NodeId;
 use crate::sip::Token;
 use crate::store::record;
 use crate::time::{Time, earliest};
@@ -34,6 +35,8 @@ struct Letter {
     attempts: u32,
     /// When it is sent again.
     retry: Option<Time>,
+    /// In a cluster, the node that has sent it last.
+    sender: NodeId,
 }
 
 /// Holds the creations of one regroup, and at most a removal before them and one after.
@@ -69,7 +72,7 @@ impl Lanes {
             lane.abandon_creations();
         }
         let id = cx.token();
-        lane.waiting.push_back(Letter { id, regrouping, attempts: 0, retry: None });
+        lane.waiting.push_back(Letter { id, regrouping, attempts: 0, retry: None, sender: id.node() });
         lane.advance(cx);
         id
     }
@@ -165,6 +168,12 @@ impl Lanes {
         }
     }
 
+    /// The letters to partners whose transactions have gone with a node.
+    pub fn lost(&self, loss: &Loss) -> Vec<Token> {
+        let abroad = self.0.iter().filter(|lane| lane.to.0 != System::Home).flat_map(|lane| &lane.under_way);
+        abroad.filter(|it| it.retry.is_none() && loss.nodes.contains(&it.sender)).map(|letter| letter.id).collect()
+    }
+
     pub fn is_removing(&self, to: (System, Function)) -> bool {
         let mut letters = self.0.iter().filter(|lane| lane.to == to).flat_map(Lane::letters);
         letters.any(|letter| letter.regrouping.body.action == Action::Remove)
@@ -221,6 +230,9 @@ impl Letter {
 
     fn post(&mut self, (system, to): (System, Function), cx: &mut Context<'_>) {
         self.attempts += 1;
+        if cx.service.policy.is_clustered {
+            self.sender = cx.token().node();
+        }
         cx.request(
             system,
             Request::Regroup { from: System::Home, to, regrouping: self.regrouping.clone() },

@@ -206,6 +206,11 @@ impl Machine for Regroup {
             Input::Lost(loss) => {
                 self.terminating.lose(&loss, cx);
                 self.non_controlling.lose(&loss, &mut self.lanes, cx);
+                let attempts = self.originating.attempts().filter(|id| loss.made(*id)).map(Cookie::Forward);
+                for cookie in attempts.chain(self.lanes.lost(&loss).into_iter().map(Cookie::Letter)).collect::<Vec<_>>()
+                {
+                    self.handle(Input::Answer(cookie, Answer::interrupted()), cx);
+                }
             }
             Input::Rebuild => self.start_again(cx),
             Input::Alarm => {

@@ -136,6 +136,10 @@ impl Originating {
         attempts.next().filter(|_| attempts.next().is_none()).map(|attempt| attempt.user.clone())
     }
 
+    pub fn attempts(&self) -> impl Iterator<Item = Token> {
+        self.attempts.iter().map(|attempt| attempt.id)
+    }
+
     pub fn is_idle(&self) -> bool {
         self.attempts.is_empty() && self.chosen.is_none()
     }

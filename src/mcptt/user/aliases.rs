@@ -202,10 +202,13 @@ impl User {
         });
     }
 
-    /// Each is asked for again whose owner, or the subscription to it, is lost.
+    /// Each is asked for again whose owner or subscription is lost, or whose request to a partner may be.
     pub(super) fn lose_aliases(&mut self, loss: &Loss, service: &Service) {
         for entry in self.aliases.iter_mut().flat_map(|aliases| &mut aliases.entries) {
-            let is_lost = loss.has(&entry.alias) && service.system_of(&entry.alias) == System::Home;
+            let is_lost = match service.system_of(&entry.alias) {
+                System::Home => loss.has(&entry.alias),
+                System::Partner(_) => entry.asked.is_some(),
+            };
             entry.is_repeated |= entry.watch.take_if(|link| loss.cuts(link)).is_some() || is_lost;
             entry.asked.take_if(|_| is_lost);
         }

@@ -288,7 +288,7 @@ fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error
 }
 
 fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    String::from_utf8(bytes(deserializer)?).map_err(D::Error::custom)
+    Ok(String::from_utf8(bytes(deserializer)?).unwrap_or_else(|other| String::from_utf8_lossy(other.as_bytes()).into()))
 }
 
 /// JSON has no 64-bit numbers, so the gateway quotes them.

@@ -26,6 +26,9 @@ const READ_PATIENCE: Duration = Duration::from_secs(20);
 const WHOLE: u8 = 0;
 const IN_PIECES: u8 = 1;
 
+/// None for an edit that is reverted, and an error for a record that is damaged.
+type Value = io::Result<Option<Vec<u8>>>;
+
 #[derive(Clone)]
 pub struct EtcdStore {
     pub client: Client,
@@ -71,11 +74,11 @@ impl EtcdStore {
         partition.map_or_else(|| self.path("edits/"), |partition| self.path(&format!("state/{partition:02x}/")))
     }
 
-    /// All records of the actors of a partition.
+    /// All records of the actors of a partition. One that lacks a piece is empty, so that it holds up no other.
     pub fn read_partition(&self, partition: Partition) -> io::Result<Vec<(Key, Vec<u8>)>> {
         let mut records = Vec::new();
         self.read(Range::under(&self.folder(Some(partition))), &mut |key, value| {
-            records.extend(value.map(|value| (key, value)));
+            records.extend(value.unwrap_or(Some(Vec::new())).map(|value| (key, value)));
             Ok(())
         })?;
         Ok(records)
@@ -87,12 +90,12 @@ impl EtcdStore {
         let (mut edits, newest) = (Batch::new(), edition.entries.first().map_or(0, |entry| entry.mod_revision));
         if newest > known {
             let range = Range { at: edition.revision, changed_after: known, ..Range::under(&self.folder(None)) };
-            self.read(range, &mut |key, value| Ok(_ = edits.insert(key, value)))?;
+            self.read(range, &mut |key, value| value.map(|value| _ = edits.insert(key, value)))?;
         }
         Ok((edits, newest))
     }
 
-    fn read(&self, range: Range, visit: &mut dyn FnMut(Key, Option<Vec<u8>>) -> io::Result<()>) -> io::Result<()> {
+    fn read(&self, range: Range, visit: &mut dyn FnMut(Key, Value) -> io::Result<()>) -> io::Result<()> {
         let client = self.client.with_patience(READ_PATIENCE);
         let name_start = range.keys.0.rfind('/').map_or(0, |at| at + 1);
         let mut range = Range { limit: PAGE, at: range.at.max(self.at), ..range };
@@ -102,11 +105,9 @@ impl EtcdStore {
             for Entry { key: path, mut value, .. } in page.entries {
                 let key = Key(path[name_start..].into());
                 let value = match value.first() {
-                    None => None,
-                    Some(&WHOLE) => Some(value.split_off(1)),
-                    Some(_) => {
-                        Some(self.read_pieces(&client, &key, &String::from_utf8_lossy(&value[1..]), range.at)?)
-                    }
+                    None => Ok(None),
+                    Some(&WHOLE) => Ok(Some(value.split_off(1))),
+                    Some(_) => self.read_pieces(&client, &key, &String::from_utf8_lossy(&value[1..]), range.at)?,
                 };
                 visit(key, value)?;
                 range.keys.0 = path + "\0";
@@ -121,11 +122,11 @@ impl EtcdStore {
         self.path(&format!("pieces/{}\t", key.as_str()))
     }
 
-    fn read_pieces(&self, client: &Client, key: &Key, name: &str, at: Revision) -> io::Result<Vec<u8>> {
+    fn read_pieces(&self, client: &Client, key: &Key, name: &str, at: Revision) -> io::Result<Value> {
         let pieces = client.read(&Range { at, ..Range::under(&format!("{}{name}/", self.pieces_of(key))) })?.entries;
         let value: Vec<_> = pieces.into_iter().flat_map(|piece| piece.value).collect();
         let is_whole = name.split_once('-').is_some_and(|(_, length)| length.parse() == Ok(value.len()));
-        is_whole.then_some(value).ok_or_else(|| damaged(format_args!("{:?} lacks a piece", key.as_str())))
+        Ok(is_whole.then_some(Some(value)).ok_or_else(|| damaged(format_args!("{:?} lacks a piece", key.as_str()))))
     }
 
     /// Stores `batch` in as few transactions as etcd takes, one after the other. Each record changes in one move.
@@ -197,7 +198,7 @@ impl Store for EtcdStore {
             if table == Table::Edits { vec![None] } else { (0..=Partition::MAX).map(Some).collect() };
         partitions.into_iter().try_for_each(|partition| {
             let range = Range::under(&(self.folder(partition) + table.prefix()));
-            self.read(range, &mut |key, value| value.map_or(Ok(()), |value| visit(key, &value)))
+            self.read(range, &mut |key, value| value?.map_or(Ok(()), |value| visit(key, &value)))
         })
     }
 

@@ -33,7 +33,7 @@ impl Trial {
     fn new() -> Self {
         let mut site = Site::start(TRAFFIC);
         let (traffic, mut core) = (site.load(), Core::new(site.members[0].sip));
-        eventually("the traffic to begin", || (site.total("mcptt_calls") > 0).then_some(()));
+        eventually("the traffic to begin", || (site.total("mcptt_calls_in_progress") > 0).then_some(()));
         assert_eq!(core.code_of("chief", &requests::register(Some(600_000))), 200);
         let seed = std::env::var("MCPTTD_SEED").map_or(1, |seed| seed.parse().unwrap());
         Self {

@@ -66,7 +66,7 @@ impl Site {
         let Member { sip, http, .. } = self.members[node];
         let settings = format!(
             "domain = 'a.example'\nshards = {}\ndirectory = ['directory.toml', 'load/users.csv', 'load/groups.toml']\n\
-             sip.listen = ['udp:{sip}', 'tcp:{sip}']\nsip.trusted = ['127.0.0.1']\nmedia.relay = false\n\
+             sip.listen = ['udp:{sip}', 'tcp:{sip}']\nsip.trusted = ['127.0.0.1']\nmedia.relay = false\ndrain_time = '3s'\n\
              identities.participating = 'sip:participating@load.example'\nlimits.queue_delay = '5s'\n\
              http.listen = '{http}'\nhttp.token = '{TOKEN}'\n\
              [cluster]\nnode = 'node-{node}'\n{cluster}\n",
@@ -106,13 +106,20 @@ impl Site {
         (0..3).filter(|&node| self.members[node].process.is_some()).collect()
     }
 
-    /// Returns once every node that runs says that all have equal shares, and that no partition is on its way.
+    /// Returns once every node that runs says that all have equal shares, and that no partition is on its way. A
+    /// call that the load has lost track of would keep one for an hour, so it is ended.
     pub fn await_balance(&self) {
         let count = self.running().len();
-        let is_even = |node: &Value| node["leaving"] == 0 && node["partitions"].as_u64().unwrap() >= 256 / count as u64;
+        let has_share = |node: &Value| node["partitions"].as_u64().unwrap() >= 256 / count as u64;
+        let is_even = |node: &Value| node["leaving"] == 0 && has_share(node);
         let is_balanced = |node| {
             let status = self.ask(node, "status");
             let nodes = status["cluster"]["nodes"].as_array().unwrap();
+            if nodes.iter().any(|node| node["leaving"] != 0) && nodes.iter().all(has_share) {
+                for call in self.ask(node, "calls list")["items"].as_array().unwrap() {
+                    self.command(node, &format!("calls end {}", call["id"].as_str().unwrap()));
+                }
+            }
             status["store_down"] == false && nodes.len() == count && nodes.iter().all(is_even)
         };
         eventually("the partitions to be shared out", || self.running().into_iter().all(is_balanced).then_some(()));

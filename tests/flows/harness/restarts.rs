@@ -85,7 +85,12 @@ impl Net {
     }
 
     pub fn add_node(&mut self, place: &str) {
-        let (config, now) = (config(&self.files[position(place)]), self.now);
+        self.add_node_with(place, &[]);
+    }
+
+    /// With `edits` to its files, as for a restart.
+    pub fn add_node_with(&mut self, place: &str, edits: &[(&str, &str)]) {
+        let (config, now) = (config(&edited(&self.files[position(place)], edits)), self.now);
         self.server(place).add_node(config, now);
         self.drive(position(place), |server, send| server.run(now, send));
     }

@@ -68,6 +68,12 @@ impl Memberships {
             let clients = std::mem::take(&mut entry.clients);
             *entry = Entry { clients, is_dirty: true, ..Entry::new(entry.group.clone()) };
         }
+        // A PUBLISH to a partner may have left from the node that this user was on.
+        for entry in self.entries.iter_mut().filter(|entry| service.system_of(&entry.group) != System::Home) {
+            if entry.is_publishing && entry.publish_id.is_some_and(|id| loss.made(id)) {
+                (entry.is_publishing, entry.is_dirty, entry.entity_tag) = (false, true, None);
+            }
+        }
         let subscriptions = self.entries.iter().flat_map(|entry| &entry.subscription);
         subscriptions.filter(|link| loss.cuts(link)).map(|link| link.id).collect()
     }
