@@ -219,7 +219,7 @@ impl<C, O: Clone> Endpoint<C, O> {
         self.layers.wire.lane = lane;
     }
 
-    /// Moves a request of `sequence` that waits for a window to the present lane, if that is a better one.
+    /// Moves the requests of `sequence` to the present lane, if that is a better one.
     pub fn hasten(&mut self, sequence: Token) {
         self.layers.clients.hasten(&mut self.layers.wire, sequence);
     }

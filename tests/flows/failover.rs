@@ -48,6 +48,25 @@ fn requests_go_to_the_first_address_that_is_up_and_one_under_way_follows() {
 }
 
 #[test]
+fn a_request_that_grows_as_it_fails_over_gives_back_the_places_that_it_took_in_the_window() {
+    let addresses = format!("['sip:127.0.0.2;transport=udp', 'sip:127.0.0.3;transport=udp;x={}']", "x".repeat(2048));
+    let settings = format!("sip.window_hold = '500ms'\npartner = [{{ domain = 'AWAY', address = {addresses} }}]");
+    let mut net = Net::with(1, &settings, &call_directory(""), 0);
+    net.partner("controlling");
+    net.peer_at("controlling@b", "127.0.0.3:5060");
+    let [alice] = net.clients(["alice"]);
+    net.cut_off = vec![address_of("b")];
+    let mut sent = Vec::new();
+    for number in 0..20 {
+        sent.push(net.send(alice, call_on(&format!("g{number}@b"), &[])));
+        net.wait(0.25);
+    }
+    assert!(sent.iter().all(|sent| net.outcome(sent).code() == 200));
+    net.cut_off.clear();
+    net.finish();
+}
+
+#[test]
 fn an_address_that_takes_no_connection_is_passed_over_at_once() {
     let mut net =
         network("address = ['sip:127.0.0.2;transport=tcp', 'sip:127.0.0.3;transport=udp'], probe_interval = '1h'");

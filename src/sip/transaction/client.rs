@@ -80,8 +80,8 @@ enum Stage {
 struct Sent {
     flow: Flow,
     stage: Stage,
-    /// Until when it keeps its place in the window.
-    hold: Option<Time>,
+    /// The places that it has in the window. A failover changes its size while it has them.
+    places: u32,
     /// Timer A or E.
     retransmit: Option<Time>,
     interval: Duration,
@@ -102,6 +102,13 @@ struct Client<C> {
     lane: Lane,
 }
 
+/// The unfinished requests of one sequence, of which each names its successor.
+struct Sequence {
+    first: u32,
+    last: u32,
+    length: u32,
+}
+
 /// The requests that one shard has in progress. `C` is what the sender needs to make sense of an outcome.
 pub struct Clients<C> {
     table: Slab<Client<C>>,
@@ -109,8 +116,7 @@ pub struct Clients<C> {
     windows: Windows,
     locator: Locator,
     lookups: HashMap<Arc<str>, Vec<TransactionId>>,
-    /// The last request of each sequence, and how many are unfinished.
-    sequences: HashMap<Token, (u32, u32)>,
+    sequences: HashMap<Token, Sequence>,
     outcomes: VecDeque<(Sender<C>, Outcome)>,
 }
 
@@ -131,7 +137,7 @@ impl<C> Clients<C> {
         sender: Sender<C>,
     ) -> Option<TransactionId> {
         let sequence_entry = sequence.map(|sequence| self.sequences.entry(sequence));
-        let is_long = matches!(&sequence_entry, Some(Entry::Occupied(entry)) if entry.get().1 >= MAX_SEQUENCE);
+        let is_long = matches!(&sequence_entry, Some(Entry::Occupied(entry)) if entry.get().length >= MAX_SEQUENCE);
         if is_long || self.table.len() >= wire.tuning.max_transactions {
             wire.tally.add(Count::Dropped(Discard::Overload));
             self.outcomes.push_back((sender, Err(Failure::Overload)));
@@ -150,8 +156,8 @@ impl<C> Clients<C> {
             lane: wire.lane,
         }) as u32;
         let predecessor = sequence_entry.and_then(|entry| {
-            let (last, unfinished) = entry.or_insert((slot, 0));
-            *unfinished += 1;
+            let Sequence { last, length, .. } = entry.or_insert(Sequence { first: slot, last: slot, length: 0 });
+            *length += 1;
             Some(std::mem::replace(last, slot)).filter(|&last| last != slot)
         });
         match predecessor {
@@ -163,12 +169,15 @@ impl<C> Clients<C> {
 
     /// Its first place in the queue is passed over when that comes up, like that of a request which was cancelled.
     pub fn hasten(&mut self, wire: &mut Wire, sequence: Token) {
-        let Some(&(slot, _)) = self.sequences.get(&sequence) else { return };
-        let client = &mut self.table[slot as usize];
-        if wire.lane < client.lane {
-            client.lane = wire.lane;
-            if let State::Queued(flow) = client.state {
-                self.enter_window(wire, slot, flow);
+        let mut next = self.sequences.get(&sequence).map(|sequence| sequence.first);
+        while let Some(slot) = next {
+            let client = &mut self.table[slot as usize];
+            next = client.successor;
+            if wire.lane < client.lane {
+                client.lane = wire.lane;
+                if let State::Queued(flow) = client.state {
+                    self.enter_window(wire, slot, flow);
+                }
             }
         }
     }
@@ -336,21 +345,21 @@ impl<C> Clients<C> {
 
     fn enter_window(&mut self, wire: &mut Wire, slot: u32, flow: Flow) {
         let Client { token, ref request, lane, .. } = self.table[slot as usize];
-        let id = TransactionId { token, slot };
-        if self.windows.enter(&flow, id, Windows::places(request.size()), lane, wire.tuning.window) {
-            self.transmit(wire, id, &flow);
+        let (id, places) = (TransactionId { token, slot }, Windows::places(request.size()));
+        if self.windows.enter(&flow, id, places, lane, wire.tuning.window) {
+            self.transmit(wire, id, &flow, places);
         }
     }
 
     /// Sends a queued request for the first time. Returns whether it was still waiting for the window of `open`.
-    fn transmit(&mut self, wire: &mut Wire, id: TransactionId, open: &Flow) -> bool {
+    fn transmit(&mut self, wire: &mut Wire, id: TransactionId, open: &Flow, places: u32) -> bool {
         let Some(client) = self.get(id) else { return false };
         let flow = match client.state {
             State::Queued(flow) if Windows::is_shared(&flow, open) => flow,
             _ => return false,
         };
         let hold = Some(wire.now + wire.tuning.window_hold);
-        client.state = State::Sent(Sent { hold, ..Sent::start(wire, &client.request, flow, id, Stage::Calling) });
+        client.state = State::Sent(Sent { places, ..Sent::start(wire, &client.request, flow, id, Stage::Calling) });
         wire.wheel.reset(&mut client.timer, hold, Timer::Client(id.slot));
         true
     }
@@ -367,11 +376,10 @@ impl<C> Clients<C> {
 
     fn leave_window(&mut self, wire: &mut Wire, slot: u32) {
         let client = &mut self.table[slot as usize];
-        let State::Sent(Sent { flow, hold: hold @ Some(_), .. }) = &mut client.state else { return };
-        *hold = None;
-        let (flow, mut freed) = (*flow, Windows::places(client.request.size()));
+        let State::Sent(Sent { flow, places: held @ 1.., .. }) = &mut client.state else { return };
+        let (flow, mut freed) = (*flow, std::mem::take(held));
         while let Some((id, places)) = self.windows.next(&flow, freed, wire.tuning.window) {
-            freed = if self.transmit(wire, id, &flow) { 0 } else { places };
+            freed = if self.transmit(wire, id, &flow, places) { 0 } else { places };
         }
     }
 
@@ -385,7 +393,8 @@ impl<C> Clients<C> {
             match client.successor {
                 None => drop(entry.remove()),
                 Some(successor) => {
-                    entry.get_mut().1 -= 1;
+                    let sequence = entry.get_mut();
+                    (sequence.first, sequence.length) = (successor, sequence.length - 1);
                     self.route(wire, successor);
                 }
             }
@@ -398,12 +407,12 @@ impl Sent {
         wire.tally.add(Count::Message(Direction::Out, Some(request.method), None));
         wire.write(request, flow, id);
         let retransmit = (!flow.transport.is_reliable()).then(|| wire.now + T1);
-        Self { flow, stage, hold: None, retransmit, interval: T1, give_up: wire.now + TRANSACTION_TIMEOUT }
+        Self { flow, stage, places: 0, retransmit, interval: T1, give_up: wire.now + TRANSACTION_TIMEOUT }
     }
 
     fn cancel(&mut self, wire: &mut Wire, invite: &Outgoing, id: TransactionId) {
         *self = Self {
-            hold: self.hold,
+            places: self.places,
             ..Self::start(wire, &invite.sibling(Method::Cancel, None), self.flow, id, Stage::Cancelling)
         };
     }
