@@ -51,7 +51,6 @@ impl Health {
                 }
             }
         }
-        provisioning.edition.store(edition, SeqCst);
         if !edits.is_empty() {
             let (service, health) = (self.service(), self.clone());
             let changes = aside(move || service.directory.apply(edits).changes).await?;
@@ -60,6 +59,8 @@ impl Health {
                 health.operate(health.own(concerned(changes).collect()), Operation::Reconsider).await
             });
         }
+        // Only now may the keeper read the records of these users.
+        provisioning.edition.store(edition, SeqCst);
         if is_any_reverted { self.note_reload(self.reload_in_turn(None).await).map(drop) } else { Ok(()) }
     }
 

@@ -1,5 +1,6 @@
 //! One shard's dispatcher: a queue of work in front of its actors.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use metrics_exporter_prometheus::PrometheusRecorder;
@@ -82,7 +83,7 @@ impl Shared {
 
     /// Whether the node is in no cluster, although its settings say that it should be.
     pub fn is_adrift(&self) -> bool {
-        self.cluster.as_ref().is_some_and(|cluster| !cluster.view().is_member())
+        self.cluster.as_ref().is_some_and(|cluster| !cluster.view().is_member() || cluster.is_marooned.load(Relaxed))
     }
 }
 

@@ -209,3 +209,19 @@ fn a_node_that_lacks_a_user_loses_that_user_alone() {
     assert_eq!(net.notices(bob), ["Create storm", "Remove storm"]);
     net.finish();
 }
+
+#[test]
+fn a_request_that_a_node_cannot_read_is_refused_and_ends_nothing_else() {
+    let mut net = cluster(DIRECTORY, 7);
+    net.add_node_with("a", &[("sip:dispatcher@a.example", "sip:other@a.example")]);
+    net.wait(1.0);
+    net.servers[0].door = Some(0);
+    let dispatcher = net.client("dispatcher");
+    let mut verdicts = std::collections::BTreeSet::new();
+    for id in (0..16).map(|number| format!("storm{number}")) {
+        verdicts.insert(net.ask(dispatcher, regroup_groups(&id, &["rail"])).verdict());
+        net.ask(dispatcher, remove(&id));
+    }
+    assert_eq!(Vec::from_iter(verdicts), ["200", "500 the files of two nodes differ"]);
+    net.finish();
+}

@@ -103,7 +103,8 @@ impl Keeper {
         let (census, view) = (self.take_census()?, self.cluster.view());
         let is_listed = census.map.node(view.me).is_some_and(|node| node.key == self.node.key);
         if view.me == 0 {
-            return if self.state.exile.is_some_and(|end| Instant::now() < end) { Ok(()) } else { self.join(&census) };
+            let is_exiled = self.state.exile.is_some_and(|end| Instant::now() < end) && !census.alive.is_empty();
+            return if is_exiled { Ok(()) } else { self.join(&census) };
         } else if !is_listed || view.is_island {
             return self.start_afresh("the other nodes have taken over");
         } else if !census.alive.contains(&view.me) {
@@ -135,6 +136,9 @@ impl Keeper {
         if since.elapsed() > self.config.lease / 2 {
             self.state.outage = Some(Instant::now());
         }
+        let stalls = self.links.stalls();
+        let reaches_nobody = !stalls.is_empty() && stalls.iter().all(|(_, stall)| *stall > self.config.lease);
+        self.cluster.is_marooned.store(census.is_err() && reaches_nobody, Relaxed);
         census.inspect_err(|error| {
             self.state.failing = Some(since);
             self.health.shared.journal.cut_off(Some(error));
@@ -142,14 +146,21 @@ impl Keeper {
         })
     }
 
-    /// Of two nodes that reach etcd and not each other, one must go: first one that reaches nobody, then the newer.
+    /// Of two nodes that reach etcd and not each other, one must go: first one that reaches nobody, then the newer. If
+    /// none reaches any, they go one by one, and the oldest stays.
     fn is_cut_off(&self, census: &Census, me: NodeId) -> bool {
-        let calm = self.state.outage.map_or(Duration::MAX, |when| when.elapsed());
-        let (stalls, place) = (self.links.stalls(), |id| census.map.nodes.iter().position(|node| node.id == id));
+        let (calm, nodes) = (self.state.outage.map_or(Duration::MAX, |when| when.elapsed()), &census.map.nodes);
+        let newer = |id| nodes.iter().rev().take_while(|node| node.id != id).count() as f64;
+        let mut stalls = self.links.stalls();
+        stalls.retain(|(id, _)| census.alive.contains(id));
         let is_alone = stalls.len() > 1 && stalls.iter().all(|(_, stall)| *stall > self.config.lease);
-        stalls.iter().filter(|(id, _)| census.alive.contains(id)).any(|&(id, stall)| {
-            let leases = if is_alone { 2 } else { 3 + 2 * u32::from(place(me) < place(id)) };
-            stall.min(calm) > leases * self.config.lease
+        stalls.iter().any(|&(id, stall)| {
+            let leases = match is_alone {
+                true => 2.0 + newer(me) / nodes.len() as f64,
+                false if newer(me) < newer(id) => 3.0,
+                false => 5.0,
+            };
+            stall.min(calm) > self.config.lease.mul_f64(leases)
         })
     }
 

@@ -18,7 +18,7 @@ use crate::lanes::Lane;
 use crate::mcptt::call::Step;
 use crate::mcptt::operator::{Operation, Operator, Report};
 use crate::mcptt::transit::{Leaver, Newcomer};
-use crate::mcptt::{ActorKey, Answer, Function, Input, Notice, Registration, Request, Signal};
+use crate::mcptt::{ActorKey, Answer, Function, Input, Notice, Registration, Request, Responder, Signal};
 use crate::partition::Partitions;
 use crate::sharing;
 use crate::sip::{Flow, Token, TransactionId};
@@ -36,6 +36,9 @@ pub enum Letter {
     /// With the serial of the last map that it has heard of.
     #[serde(skip_serializing)]
     Actor(ActorKey, u64, Newcomer),
+    /// What is left of a job whose request names something that this node does not have.
+    #[serde(skip)]
+    Unreadable(ActorKey, Responder),
     Write(Write),
     /// These three are for a transaction or a dialog of the node that they go to.
     Respond(TransactionId, Answer),
@@ -66,6 +69,17 @@ pub enum Farewell<'a> {
 enum Address {
     Job(ActorKey, IgnoredAny, IgnoredAny),
     Actor(ActorKey, IgnoredAny, IgnoredAny),
+}
+
+/// Who waits for the answer, if a letter is a request.
+#[derive(Deserialize)]
+enum Asking {
+    Job(ActorKey, Asker, IgnoredAny),
+}
+
+#[derive(Deserialize)]
+enum Asker {
+    Request(IgnoredAny, Responder),
 }
 
 /// The lane, what admission has charged, and whether the giver of the partition passes it on. Every job has one, so it
@@ -140,10 +154,12 @@ impl Frame {
             match shared.lend(|| rmp_serde::from_slice(letter)) {
                 Ok(letter) => take(letter),
                 Err(error) => {
-                    let actor =
-                        rmp_serde::from_slice(letter).ok().map(|(Address::Job(to, ..) | Address::Actor(to, ..))| to);
-                    tracing::error!(%error, ?actor, "mail from another node cannot be read; do their files differ?");
-                    spoiled.extend(actor.map(|actor| actor.id().partition()));
+                    tracing::error!(%error, "mail from another node cannot be read; do their files differ?");
+                    if let Ok(Asking::Job(to, Asker::Request(_, responder), _)) = rmp_serde::from_slice(letter) {
+                        take(Letter::Unreadable(to, responder));
+                    } else if let Ok(Address::Job(to, ..) | Address::Actor(to, ..)) = rmp_serde::from_slice(letter) {
+                        spoiled.push(to.id().partition());
+                    }
                 }
             }
             bytes = rest;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, split};
@@ -59,6 +59,7 @@ struct Neighbour {
     received: Arc<AtomicU64>,
     /// Each value ends the connection from it that was there before, and so does the end of this.
     connection: watch::Sender<()>,
+    since: Instant,
 }
 
 #[derive(Default)]
@@ -116,9 +117,14 @@ impl Links {
         Ok(())
     }
 
-    /// For each other node, how long mail to it has waited with none acknowledged.
+    /// For each other node, how long mail to it has waited with none acknowledged, or its first frame has not come. A
+    /// node behind a firewall can tell only by the second.
     pub fn stalls(&self) -> Vec<(NodeId, Duration)> {
-        self.neighbours().by_id.iter().map(|(id, known)| (*id, known.outgoing.stalled_for())).collect()
+        let stall = |known: &Neighbour| match known.received.load(Relaxed) {
+            0 => known.since.elapsed(),
+            _ => known.outgoing.stalled_for(),
+        };
+        self.neighbours().by_id.iter().map(|(id, known)| (*id, stall(known))).collect()
     }
 
     pub fn serial(&self) -> u64 {
@@ -192,7 +198,8 @@ impl Carrier for Links {
             neighbours.by_id.entry(node.id).or_insert_with(|| {
                 let outgoing = Arc::new(Outgoing::new(view.me, node.clone()));
                 let task = self.runtime.spawn(outgoing.clone().run(links.clone())).abort_handle();
-                Neighbour { outgoing, task, received: Arc::default(), connection: watch::Sender::new(()) }
+                let (connection, since) = (watch::Sender::new(()), Instant::now());
+                Neighbour { outgoing, task, received: Arc::default(), connection, since }
             });
         }
         neighbours.view = view;

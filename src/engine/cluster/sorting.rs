@@ -12,7 +12,7 @@ use crate::engine::{Shard, Shared};
 use crate::mcptt::call::Step;
 use crate::mcptt::operator::{Operator, Report};
 use crate::mcptt::transit::{Newcomer, Setting};
-use crate::mcptt::{ActorKey, Answer, Function, Input, Responder, Signal, Stored};
+use crate::mcptt::{ActorKey, Answer, Effect, Function, Input, Responder, Signal, Stored};
 use crate::partition::{NodeId, Partition};
 use crate::sip::{ConnectionId, Flow, Token, TransactionId};
 use crate::time::Time;
@@ -22,6 +22,7 @@ pub enum News {
     /// With whether the giver of its partition has passed it on.
     Job(Job, Place, bool),
     Actor(ActorKey, u64, Newcomer),
+    Unreadable(ActorKey, Responder),
     Write(Write),
     Respond(TransactionId, Answer),
     Step(Token, Function, Step),
@@ -95,6 +96,7 @@ impl Sorter<'_> {
                 return;
             }
             Letter::Actor(actor, serial, machine) => (actor.id().shard(shards), News::Actor(actor, serial, machine)),
+            Letter::Unreadable(actor, responder) => (actor.id().shard(shards), News::Unreadable(actor, responder)),
             Letter::Write(write) => (write.actor.id().shard(shards), News::Write(write)),
             Letter::Respond(id, answer) => (id.shard().into(), News::Respond(id, answer)),
             Letter::Step(id, by, step) => (id.shard().into(), News::Step(id, by, step)),
@@ -139,6 +141,10 @@ impl Shard {
             match news {
                 News::Job(job, place, is_relayed) => self.take_from_afar(job, place, is_relayed),
                 News::Actor(actor, serial, machine) => self.welcome(actor, serial, machine),
+                News::Unreadable(actor, responder) => {
+                    let answer = Answer::congested("the files of two nodes differ", 5);
+                    self.route(&actor, Effect::Answer(responder, answer), None)
+                }
                 News::Write(write) => self.write_for(write),
                 News::Respond(id, answer) => self.respond(id, answer),
                 News::Step(id, by, step) => self.step_dialog(id, by, step),

@@ -63,13 +63,15 @@ pub struct Cluster {
     pub connections: DashMap<SocketAddr, ConnectionId>,
     /// The node is about to stop, and takes no new request.
     pub is_closing: AtomicBool,
+    /// It reaches neither etcd nor any node, so the others have probably taken over.
+    pub is_marooned: AtomicBool,
     spoiled: Mutex<Partitions>,
 }
 
 impl Cluster {
     pub fn new(carrier: Arc<dyn Carrier>) -> Self {
-        let (view, edition, connections, is_closing, spoiled) = Default::default();
-        Self { view, edition, carrier, connections, is_closing, spoiled }
+        let (view, edition, connections, is_closing, is_marooned, spoiled) = Default::default();
+        Self { view, edition, carrier, connections, is_closing, is_marooned, spoiled }
     }
 
     pub fn view(&self) -> Arc<View> {
