@@ -101,10 +101,8 @@ pub fn take_turns(bench: &Bench, scenario: &str, kamailio: Option<&Path>) -> Res
         for (peer_name, peer, linger, runs) in &mut peers {
             let Some(peer) = peer else { continue };
             let yardstick = peer.run(&scenario, *linger, report.results.mean_notice_size)?;
-            if is_calls {
-                // A call that it refused or left unfinished would be a different job.
-                yardstick.verdict().with_context(|| format!("{peer_name}\n{yardstick}\n"))?;
-            }
+            // What it has refused or left unfinished would make it a different job.
+            yardstick.verdict().with_context(|| format!("{peer_name}\n{yardstick}\n"))?;
             runs.push(Figures::of(&yardstick).context(*peer_name)?.print(&name, peer_name)?);
         }
         // mcpttd keeps some state for 32 s, and is charged for clearing it even during the turns of the others.

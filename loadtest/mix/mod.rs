@@ -9,22 +9,26 @@ mod scenario;
 mod search;
 mod traffic;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::HumanCount;
 
 use self::crowd::Crowd;
 use self::jobs::LIFETIME;
 pub use self::outcome::{Kind, Outcome};
 pub use self::overload::find_peak;
+use self::overload::{FILLED, MEMORY_GROWTH};
 pub use self::scenario::{Mix, Rates};
 pub use self::search::Search;
 use self::traffic::Traffic;
 use crate::agent::Agent;
 use crate::findings::Step;
-use crate::report::UNOPTIMISED;
+use crate::report::{UNOPTIMISED, milliseconds};
 use crate::server::{Addresses, Server};
 use crate::work::registration::register;
 use crate::{cpu, print};
+
+/// Percentiles of set-up, and the milliseconds that TS 22.179 6.15.3.2 gives them: KPI 1 and KPI 2.
+const IN_AN_INCIDENT: [(f64, f64); 2] = [(95.0, 300.0), (100.0, 1000.0)];
 
 /// A server on which the whole population is registered and affiliated.
 pub struct Stage {
@@ -85,5 +89,18 @@ fn play(mix: &Mix, stage: &mut Stage) -> Result<()> {
         let cores = seconds / mix.rates.duration.as_secs_f64();
         print(format_args!("Server CPU: {cores:.2} cores{UNOPTIMISED}"))?;
     }
-    outcome.verdict(|_| false)
+    outcome.verdict(|_| false)?;
+    // The times of a debug build say nothing.
+    if cfg!(debug_assertions) { Ok(()) } else { judge_levels(&outcome) }
+}
+
+fn judge_levels(outcome: &Outcome) -> Result<()> {
+    for (percentile, limit) in IN_AN_INCIDENT {
+        let time = milliseconds(&outcome.during_incident, percentile);
+        ensure!(time <= limit, "other calls took {time:.0} ms in the incident, at the {percentile}th percentile");
+    }
+    let (end, settled) = (outcome.timeline.len(), (outcome.timeline.len() / 4).max(FILLED));
+    let growth = outcome.memory(end).zip(outcome.memory(settled)).map_or(1.0, |(last, first)| last / first);
+    ensure!(growth <= MEMORY_GROWTH, "memory ended at {growth:.2} of that at {settled} s");
+    Ok(())
 }
