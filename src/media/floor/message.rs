@@ -208,7 +208,7 @@ impl Message {
         let (&[may_queue, length], rest) = self.get(Field::Track)?.split_first_chunk()?;
         let (name, references) = rest.split_at_checked(usize::from(length).next_multiple_of(4))?;
         let references: Vec<_> = references.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
-        let participant_type = String::from_utf8_lossy(&name[..length.into()]).into_owned();
+        let participant_type = or_unknown(&String::from_utf8_lossy(&name[..length.into()])).into();
         let track = Track { may_queue: may_queue == 1, participant_type, references };
         (1..=MAX_REFERENCES).contains(&track.references.len()).then_some(track)
     }
@@ -255,6 +255,7 @@ impl Message {
     pub fn along(self, track: Option<&Track>) -> Self {
         let Some(track) = track.filter(|track| !track.references.is_empty()) else { return self.without(Field::Track) };
         let name = &track.participant_type[..track.participant_type.floor_char_boundary(MAX_PARTICIPANT_TYPE)];
+        let name = or_unknown(name);
         let mut value = [&[track.may_queue.into(), name.len() as u8], name.as_bytes()].concat();
         value.resize(2 + name.len().next_multiple_of(4), 0);
         value.extend(track.references.iter().take(MAX_REFERENCES).flat_map(|reference| reference.to_be_bytes()));
@@ -276,6 +277,11 @@ impl Message {
     }
 }
 
+/// A participant type may not be empty (8.2.3.13). The word is that of 6.5.4.2.
+fn or_unknown(participant_type: &str) -> &str {
+    if participant_type.is_empty() { "unknown" } else { participant_type }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -290,6 +296,12 @@ mod tests {
         assert_eq!(bytes, [&header[..], fields].concat());
         let read = Message::parse(&bytes).unwrap();
         assert_eq!((read.number(Field::Duration), read.audio_ssrc(), read.track()), (Some(30), Some(9), Some(track)));
+    }
+
+    #[test]
+    fn a_track_with_no_participant_type_says_unknown() {
+        let message = Message::new(Kind::Request).along(Some(&Track { references: vec![7], ..Track::default() }));
+        assert_eq!(message.get(Field::Track), Some(&b"\0\x07unknown\0\0\0\0\x07"[..]));
     }
 
     #[test]
