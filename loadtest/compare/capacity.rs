@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::{Bench, built_in, median};
-use crate::mix::{Kind, Mix, Stage, find_peak};
+use crate::mix::{Kind, Mix, Stage, find_peak, is_ordinary};
 use crate::report::milliseconds;
 use crate::server::Server;
 use crate::{interrupt, print};
@@ -37,10 +37,12 @@ pub fn set_up_time(bench: &Bench) -> Result<f64> {
     let mut tails = Vec::new();
     for _ in 0..bench.runs {
         let outcome = stage.offer(mix.rates.with_calls(rate, mix.rates.duration))?;
-        outcome.verdict(|_| false)?;
-        let [middle, tail] = [50.0, 99.0].map(|percentile| milliseconds(&outcome.of(Kind::Call).latency, percentile));
-        print(format_args!("At {rate:.0} calls a second: p50 {middle:.1} ms, p99 {tail:.1} ms"))?;
-        tails.push(tail);
+        outcome.verdict(is_ordinary)?;
+        let (calls, refused) = (outcome.of(Kind::Call), outcome.of(Kind::Call).refused);
+        let [middle, tail] = [50.0, 99.0].map(|percentile| milliseconds(&calls.latency, percentile));
+        print(format_args!("At {rate:.0} calls a second: p50 {middle:.1} ms, p99 {tail:.1} ms, {refused} refused"))?;
+        // A call that is refused is never set up.
+        tails.push(if refused == 0 { tail } else { f64::INFINITY });
     }
     Ok(median(tails.into_iter()))
 }

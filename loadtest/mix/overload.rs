@@ -21,12 +21,18 @@ pub const MEMORY_GROWTH: f64 = 1.1;
 /// Answered transactions pile up for 32 s. Memory must be level from a little after that.
 pub const FILLED: usize = 40;
 
-fn is_ordinary(kind: Kind) -> bool {
+pub fn is_ordinary(kind: Kind) -> bool {
     kind != Kind::Emergency
 }
 
-/// Raises the rate of calls until the server does no more. Returns the most that it completed a second.
+/// The most calls a second that the server sustains.
 pub fn find_peak(stage: &mut Stage, rates: Rates) -> Result<f64> {
+    let best = find_best_step(stage, rates)?;
+    sustain(stage, rates, best)
+}
+
+/// Raises the rate of calls until the server does no more. Returns the most that it completed a second.
+fn find_best_step(stage: &mut Stage, rates: Rates) -> Result<f64> {
     print("calls a second: offered   completed   p99, ms")?;
     let (mut peak, mut rate, mut steps_beyond) = (0.0_f64, rates.per_second[0], 0);
     for _ in 0..MAX_STEPS {
@@ -65,7 +71,7 @@ fn step(stage: &mut Stage, rates: Rates) -> Result<Outcome> {
 }
 
 pub fn play(stage: &mut Stage, rates: Rates, factor: f64) -> Result<()> {
-    let best = find_peak(stage, rates)?;
+    let best = find_best_step(stage, rates)?;
     let peak = sustain(stage, rates, best)?;
     let flood = stage.offer(rates.with_calls(factor * best, rates.duration))?;
     print(format_args!("\nAt {factor} times {best:.0} calls a second:\n\n{flood}\n"))?;
