@@ -23,7 +23,7 @@ fn tables() -> impl Iterator<Item = Table> {
 }
 
 fn ending(digest: Sha256) -> String {
-    format!("{ENDING}{}\n", STANDARD.encode(digest.finalize()))
+    format!("{ENDING}{}", STANDARD.encode(digest.finalize()))
 }
 
 /// Returns the number of records.
@@ -40,7 +40,7 @@ pub fn export(store: &mut dyn Store, out: &mut dyn Write) -> io::Result<usize> {
             put(format!("{}\t{}\n", key.as_str(), STANDARD.encode(value)))
         })?;
     }
-    out.write_all(ending(digest).as_bytes())?;
+    writeln!(out, "{}", ending(digest))?;
     Ok(count)
 }
 
@@ -64,23 +64,27 @@ pub fn import(input: &mut dyn BufRead, store: &mut dyn Store) -> io::Result<usiz
         number += 1;
         let fault = |cause: &str| io::Error::new(io::ErrorKind::InvalidData, format!("line {number}: {cause}"));
         let text = str::from_utf8(&line).map_err(|_| fault("it is not text"))?;
+        // On its way to another machine, a text file may get a byte order mark, other line ends and empty last lines.
+        let (has_end, text) =
+            (text.ends_with('\n'), text.trim_start_matches('\u{feff}').trim_end_matches([' ', '\r', '\n']));
         if number == 1 {
-            match text.strip_prefix(HEADING).and_then(|version| version.trim_end().parse().ok()) {
+            match text.strip_prefix(HEADING).and_then(|version| version.parse().ok()) {
                 Some(VERSION) => {}
                 Some(newer) if newer > VERSION => return Err(super::too_new(newer)),
                 _ => return Err(fault("this is not what `mcpttd export` writes")),
             }
-        } else if !text.ends_with('\n') {
-            return Err(fault("the file is cut short"));
         } else if text.starts_with(ENDING) {
-            let is_whole = text == ending(digest) && input.fill_buf()?.is_empty();
+            let is_whole = text == ending(digest) && input.fill_buf()?.trim_ascii().is_empty();
             is_whole.then_some(()).ok_or_else(|| fault("the file has changed since it was written"))?;
             return store.commit(&batch).map(|()| number - 2);
+        } else if !has_end {
+            return Err(fault("the file is cut short"));
         } else {
-            let (key, value) = record(text.trim_end_matches('\n')).ok_or_else(|| fault("the record cannot be read"))?;
+            let (key, value) = record(text).ok_or_else(|| fault("the record cannot be read"))?;
             batch.insert(key, Some(value));
         }
         digest.update(text);
+        digest.update("\n");
         if batch.len() >= BATCH {
             store.commit(&std::mem::take(&mut batch))?;
         }

@@ -29,6 +29,18 @@ fn an_export_goes_into_an_empty_store_and_comes_out_whole() {
 }
 
 #[test]
+fn an_export_that_has_been_saved_as_text_elsewhere_is_the_same() {
+    for text in [format!("\u{feff}{}\r\n", SAMPLE.replace('\n', "\r\n")), SAMPLE.trim_end().into()] {
+        let node = Node::new();
+        fs::write(node.path("backup"), text).unwrap();
+        run(&node, "import").unwrap();
+        fs::remove_file(node.path("backup")).unwrap();
+        run(&node, "export").unwrap();
+        assert!(fs::read_to_string(node.path("backup")).unwrap() == SAMPLE);
+    }
+}
+
+#[test]
 fn an_export_that_is_not_as_it_was_written_is_refused_before_a_store_is_made() {
     let (node, lines) = (Node::new(), SAMPLE.split_inclusive('\n').collect::<Vec<_>>());
     let last = lines.len();
