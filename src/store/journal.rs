@@ -1,6 +1,6 @@
 //! Group commit. Shards hand in their writes and go on, and one writer stores all that has gathered meanwhile.
 //!
-//! Writes are stored in the order in which they were handed in, so the store always holds a state that the server has
+//! Writes are stored in the order in which they were handed in, so each commit leaves a state that the server has
 //! been in. None is given up: one that fails is tried again, unless a later one to its key has taken its place.
 
 use std::collections::BTreeSet;

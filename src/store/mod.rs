@@ -24,7 +24,8 @@ pub trait Store: Send {
     /// Calls `visit` with each key and value of `table`, until it fails.
     fn scan(&mut self, table: Table, visit: &mut dyn FnMut(Key, &[u8]) -> io::Result<()>) -> io::Result<()>;
 
-    /// Returns once all of `batch` would outlive a crash. After a crash or an error, either all of it is there or none.
+    /// Returns once all of `batch` would outlive a crash. After a crash or an error, each record is old or new as
+    /// a whole. The embedded store then has all of the batch or none.
     fn commit(&mut self, batch: &Batch) -> io::Result<()>;
 }
 

@@ -1,4 +1,4 @@
-//! A trusted core on one UDP socket. It speaks for every user, and leaves each call as soon as it is in it.
+//! A trusted core on one UDP socket. It speaks for every user.
 
 use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
@@ -18,6 +18,8 @@ pub struct Core {
     pub server: SocketAddr,
     /// Whether the last notice of each regroup to `chief` was that of its creation.
     pub beliefs: HashMap<String, bool>,
+    /// If not, it leaves each call as soon as it is in it.
+    pub stays_in_calls: bool,
     socket: UdpSocket,
     serial: u64,
 }
@@ -27,7 +29,7 @@ impl Core {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(LULL)).unwrap();
         socket2::SockRef::from(&socket).set_recv_buffer_size(1 << 20).unwrap();
-        Self { server, beliefs: HashMap::new(), socket, serial: 0 }
+        Self { server, beliefs: HashMap::new(), stays_in_calls: false, socket, serial: 0 }
     }
 
     /// Returns the Call-ID.
@@ -71,7 +73,7 @@ impl Core {
             self.socket.send_to(response.as_bytes(), server).unwrap();
             self.believe(&message);
         } else if message.start_line().contains(" 200 ") && message.header(Name::CSeq) == Some("1 INVITE") {
-            for (method, sequence) in [("ACK", 1), ("BYE", 2)] {
+            for (method, sequence) in [("ACK", 1)].into_iter().chain((!self.stays_in_calls).then_some(("BYE", 2))) {
                 self.transmit(method, message.address(Name::Contact).unwrap().uri, sequence, &dialog, "");
             }
         }

@@ -133,6 +133,8 @@ fn a_node_is_cut_off_from_etcd() {
         site.members[1].cable.is_cut.store(true, Relaxed);
         eventually("it to find itself alone", || (site.ask(1, "nodes")["is_member"] == false).then_some(()));
         assert_eq!([0, 1, 2].map(|node| nodes_seen_by(site, node)), [2, 1, 2]);
+        let probe = requests::Request { method: "OPTIONS", fields: String::new(), body: String::new() };
+        assert_eq!([0, 1, 2].map(|node| Core::new(site.members[node].sip).code_of("chief", &probe)), [200, 503, 200]);
         sleep(BEFORE);
         site.members[1].cable.is_cut.store(false, Relaxed);
     });
@@ -165,6 +167,28 @@ fn etcd_is_stopped_and_then_out_of_reach_of_all() {
         site.members.iter().for_each(|member| member.cable.is_cut.store(false, Relaxed));
     });
     assert_eq!(trial.site.total("mcptt_cluster_takeovers_total"), takeovers);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn without_etcd_a_call_goes_on_and_an_emergency_is_taken_and_then_stored() {
+    let mut site = Site::start(TRAFFIC);
+    let mut core = Core::new(site.members[0].sip);
+    core.stays_in_calls = true;
+    assert_eq!(core.code_of("chief", &requests::register(Some(600_000))), 200);
+    eventually("the call", || (core.code_of("chief", &requests::chat()) == 200).then_some(()));
+    site.etcd.stop();
+    eventually("every node to notice", || (site.total("mcptt_store_down") == 3).then_some(()));
+    sleep(OUTAGE);
+    assert_eq!(site.total("mcptt_calls_in_progress"), 1);
+    assert_eq!(core.code_of("chief", &requests::emergency(true)), 200);
+    site.etcd.resume(&site.folder);
+    site.await_balance();
+    assert_eq!(site.total("mcptt_calls_in_progress"), 2);
+    site.members.iter_mut().for_each(|member| member.process = None);
+    site.launch(0);
+    site.await_balance();
+    eventually("the emergency to be back", || (site.total("mcptt_groups_in_emergency") == 1).then_some(()));
 }
 
 #[test]
