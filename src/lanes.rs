@@ -17,11 +17,12 @@ pub enum Lane {
     FanOut,
 }
 
-/// While all are busy, a fan-out in an emergency has four turns in seven, small work two, and other fan-outs one.
-const TURNS: [&[Lane]; 7] = {
+/// While all are busy, a fan-out in an emergency has four turns in nine, small work four, and other fan-outs one. Small
+/// work is the calls of all other groups, which queue up behind an incident as soon as they need more than their share.
+const TURNS: [&[Lane]; 9] = {
     let (urgent, small, large): (&[_], &[_], &[_]) =
         (&[Lane::EmergencyFanOut], &[Lane::Begun, Lane::New], &[Lane::FanOut]);
-    [urgent, small, urgent, large, urgent, small, urgent]
+    [urgent, small, urgent, small, large, urgent, small, urgent, small]
 };
 
 impl Lane {
@@ -101,7 +102,7 @@ mod tests {
         }
         let order: Vec<_> = std::iter::from_fn(|| lanes.choose().and_then(|lane| lanes.pop(lane))).collect();
         assert_eq!((&order[..2], order.len()), (&Lane::ALL[..2], 312));
-        let shares = Lane::ALL.map(|lane| order[2..72].iter().filter(|&&taken| taken == lane).count());
-        assert_eq!(shares, [0, 0, 40, 10, 10, 10]);
+        let shares = Lane::ALL.map(|lane| order[2..92].iter().filter(|&&taken| taken == lane).count());
+        assert_eq!(shares, [0, 0, 40, 10, 30, 10]);
     }
 }
