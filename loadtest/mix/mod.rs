@@ -99,8 +99,8 @@ fn judge_levels(outcome: &Outcome) -> Result<()> {
         let time = milliseconds(&outcome.during_incident, percentile);
         ensure!(time <= limit, "other calls took {time:.0} ms in the incident, at the {percentile}th percentile");
     }
-    let (end, settled) = (outcome.timeline.len(), (outcome.timeline.len() / 4).max(FILLED));
-    let growth = outcome.memory(end).zip(outcome.memory(settled)).map_or(1.0, |(last, first)| last / first);
+    let settled = (outcome.timeline.len() / 4).max(FILLED);
+    let growth = outcome.memory_growth(settled).unwrap_or(1.0);
     ensure!(growth <= MEMORY_GROWTH, "memory ended at {growth:.2} of that at {settled} s");
     Ok(())
 }

@@ -86,8 +86,13 @@ impl Outcome {
     }
 
     /// The server's memory in MiB at the end of this second.
-    pub fn memory(&self, second: usize) -> Option<f64> {
+    fn memory(&self, second: usize) -> Option<f64> {
         Some(self.timeline.get(second.checked_sub(1)?)?.1? as f64 / f64::from(1 << 20))
+    }
+
+    /// The memory at the end, as a multiple of that at `second`.
+    pub fn memory_growth(&self, second: usize) -> Option<f64> {
+        Some(self.memory(self.timeline.len())? / self.memory(second)?)
     }
 
     pub fn step(&self, rate: f64, server_cpu: Option<Duration>, own_cpu: Duration) -> Step {

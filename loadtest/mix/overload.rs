@@ -79,7 +79,7 @@ pub fn play(stage: &mut Stage, rates: Rates, factor: f64) -> Result<()> {
     let calm = stage.offer(rates.with_calls(peak / 2.0, STEP))?;
 
     let (share, slowest) = (flood.call_rate() / peak, milliseconds(&flood.of(Kind::Emergency).latency, 100.0));
-    let growth = flood.memory(flood.timeline.len()).zip(flood.memory(FILLED)).map(|(last, filled)| last / filled);
+    let growth = flood.memory_growth(FILLED);
     let mut findings = vec![
         (
             share >= SHARE,
