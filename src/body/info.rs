@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::xml::{BodyError, Element, Writer};
 use crate::identity::{ClientId, Identity, client_id};
-use crate::sip::Body;
+use crate::sip::{Body, syntax};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
 /// Values of `<request-type>`.
@@ -43,7 +43,7 @@ impl CallKind {
     pub fn of(info: &Info) -> Option<Self> {
         Self::ALL
             .into_iter()
-            .find(|kind| info.session_type.as_deref().is_some_and(|name| name.eq_ignore_ascii_case(kind.name())))
+            .find(|kind| info.session_type.as_deref().is_some_and(|name| syntax::is_same(name, kind.name())))
     }
 }
 

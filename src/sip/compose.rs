@@ -88,7 +88,9 @@ impl Piece for Quoted<'_> {
 
 macro_rules! methods {
     ($($method:ident = $name:literal),*) => {
-        pub(super) const METHODS: [Method; [$($name),*].len()] = [$(Method::$method),*];
+        pub(super) fn known_method(name: &str) -> Option<Method> {
+            match name { $($name => Some(Method::$method),)* _ => None }
+        }
 
         pub const fn method_name(method: Method) -> &'static str {
             match method { $(Method::$method => $name),* }

@@ -4,6 +4,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::header::Name;
 use super::message::MAX_HEAD;
+use super::scan::Cursor;
 use super::syntax;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -73,15 +74,16 @@ impl Framer {
                 },
                 State::Head { scanned, body_length } => {
                     let window = &self.buffer[..self.buffer.len().min(MAX_HEAD)];
-                    let Some(newline) = syntax::find(&window[*scanned..], [b'\n']) else {
-                        (window.len() == MAX_HEAD).then_some(())?;
-                        return self.finish(State::Broken, MAX_HEAD, Frame::Broken);
-                    };
-                    let line = &window[*scanned..*scanned + newline];
-                    *scanned += newline + 1;
-                    if !matches!(line, b"" | b"\r") {
-                        *body_length = content_length(line).unwrap_or(*body_length);
-                        continue;
+                    let mut newlines = Cursor::new(window, [b'\n']);
+                    loop {
+                        let Some(newline) = newlines.find_from(*scanned) else {
+                            (window.len() == MAX_HEAD).then_some(())?;
+                            return self.finish(State::Broken, MAX_HEAD, Frame::Broken);
+                        };
+                        match &window[std::mem::replace(scanned, newline + 1)..newline] {
+                            b"" | b"\r" => break,
+                            line => *body_length = content_length(line).unwrap_or(*body_length),
+                        }
                     }
                     let head = *scanned;
                     match *body_length {
@@ -118,8 +120,9 @@ impl Framer {
 }
 
 /// For a Content-Length line, the length, if that can be read.
+#[inline(always)]
 fn content_length(line: &[u8]) -> Option<Option<usize>> {
-    if !matches!(line[0] | 0x20, b'c' | b'l') {
+    if !matches!(line, [b'C' | b'c', b'O' | b'o', ..] | [b'L' | b'l', ..]) {
         return None;
     }
     let colon = syntax::find(line, [b':'])?;

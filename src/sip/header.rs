@@ -1,7 +1,7 @@
 //! The header fields that the server reads, and the structured values of some.
 
-use super::syntax;
 use super::uri::{Uri, host_and_port};
+use super::{scan, syntax};
 
 const PLACES: usize = 256;
 
@@ -11,11 +11,30 @@ const fn place(name: &[u8]) -> usize {
     (name.len() + first as usize + 9 * middle as usize + 17 * last as usize) % PLACES
 }
 
+static TABLE: [Option<(Name, &str)>; PLACES] = Name::TABLE;
+
+/// The first sixteen bytes of `text`, filled up with zeros.
+const fn opening(text: &str) -> [u8; 16] {
+    let (mut opening, mut at) = ([0; 16], 0);
+    while at < text.len() && at < opening.len() {
+        opening[at] = text.as_bytes()[at];
+        at += 1;
+    }
+    opening
+}
+
 impl Name {
+    /// The name that a line starts with and the place of its colon, if it is spelt as nearly all senders spell it.
+    #[inline(always)]
+    pub(super) fn usual(line: &[u8; 16]) -> Option<(Self, usize)> {
+        let colon = syntax::find(line, [b':']).filter(|&colon| colon > 0)?;
+        let (name, _) = TABLE[place(&line[..colon])]?;
+        (scan::common_start(line, &Self::OPENINGS[name as usize]) > colon).then_some((name, colon))
+    }
+
     /// Ignores case and knows the compact forms (RFC 3261 7.3.1, 7.3.3).
     #[inline]
     pub fn parse(text: &[u8]) -> Option<Self> {
-        static TABLE: [Option<(Name, &str)>; PLACES] = Name::TABLE;
         let (name, spelling) = TABLE[place(Some(text).filter(|text| !text.is_empty())?)]?;
         (text == spelling.as_bytes() || text.eq_ignore_ascii_case(spelling.as_bytes())).then_some(name)
     }
@@ -29,6 +48,7 @@ macro_rules! names {
 
         impl Name {
             pub(super) const COUNT: usize = [$($full),*].len();
+            const OPENINGS: [[u8; 16]; Self::COUNT] = [$(opening(concat!($full, ":"))),*];
 
             /// Each spelling, in the place that [`place`] gives it.
             const TABLE: [Option<(Self, &str)>; PLACES] = {
@@ -136,7 +156,8 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (hop, parameters) = syntax::before_parameters(text);
-        let transport_and_address = syntax::cut(syntax::cut(hop, b'/')?.1, b'/')?.1.trim_ascii_start();
+        let spelt_otherwise = || Some(syntax::cut(syntax::cut(hop, b'/')?.1, b'/')?.1);
+        let transport_and_address = hop.strip_prefix("SIP/2.0/").or_else(spelt_otherwise)?.trim_ascii_start();
         let address = &transport_and_address[syntax::find(transport_and_address.as_bytes(), [b' ', b'\t'])?..];
         let (host, port) = host_and_port(address.trim_ascii_start())?;
         Some(Self { hop, host, port, parameters })
@@ -151,6 +172,25 @@ impl<'a> Via<'a> {
         match first {
             Some((branch, rest)) if !rest.starts_with(['"', '<']) => Some(branch.trim_ascii()),
             _ => syntax::parameter(self.parameters, "branch"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_usual_spelling_is_read_as_any_other() {
+        for (name, spelling) in TABLE.into_iter().flatten() {
+            let is_usual = spelling == name.as_str() && spelling.len() < 16;
+            let line = opening(&format!("{spelling}: x"));
+            assert_eq!(Name::usual(&line), is_usual.then_some((name, spelling.len())));
+            for (at, byte) in (0..16).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+                let mut line = line;
+                line[at] = byte;
+                assert!(Name::usual(&line).is_none_or(|(name, colon)| line[..colon] == *name.as_str().as_bytes()));
+            }
         }
     }
 }

@@ -8,8 +8,9 @@ use bytestring::ByteString;
 use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
-use super::compose::{METHODS, method_name};
+use super::compose::known_method;
 use super::header::{Name, NameAddr, Via};
+use super::scan::Cursor;
 use super::token::{Token, TransactionId};
 use super::{Method, Status, Uri, syntax};
 
@@ -69,9 +70,11 @@ impl Index {
             defect: None,
         });
         let window = &bytes[..bytes.len().min(MAX_HEAD)];
-        let mut start = 0;
+        let (mut breaks, mut start) = (Cursor::new(window, [b'\r', b'\n']), 0);
         for count in 0.. {
-            let Some((end, next, has_bare_cr)) = line_end(window, start) else { break };
+            let Some((end, next, has_bare_cr)) = breaks.find_from(start).and_then(|end| line_end(window, end)) else {
+                break;
+            };
             if end == start {
                 index.body_start = next;
                 return index;
@@ -97,19 +100,9 @@ impl Index {
 
     #[inline(always)]
     fn add(&mut self, bytes: &[u8], line: Range<usize>, has_bare_cr: bool) {
-        let text = &bytes[line.clone()];
-        if matches!(text[0], b' ' | b'\t') {
-            self.folded = true;
-            return;
-        }
-        let Some(colon) = syntax::find(&bytes[line.start..bytes.len().min(line.end + 16)], [b':'])
-            .filter(|&colon| colon < text.len())
-        else {
-            self.defect = Some(bad("a header line has no colon"));
-            return;
-        };
-        let Some(name) = Name::parse(text[..colon].trim_ascii_end()) else { return };
-        let padded = text[colon + 1..].trim_ascii_start();
+        let usual = bytes[line.start..].first_chunk().and_then(Name::usual);
+        let Some((name, colon)) = usual.or_else(|| self.name_of(&bytes[line.clone()])) else { return };
+        let padded = bytes[line.start + colon + 1..line.end].trim_ascii_start();
         let value = padded.trim_ascii_end();
         // Values are copied into messages that we send, where a stray CR could start a field of its own.
         if has_bare_cr && value.contains(&b'\r') {
@@ -125,12 +118,25 @@ impl Index {
         }
         self.fields.push((name, Span(start as u16, (start + value.len()) as u16)));
     }
+
+    /// The name of the field that `line` begins, if that is a known one, and the place of its colon.
+    #[inline(never)]
+    fn name_of(&mut self, line: &[u8]) -> Option<(Name, usize)> {
+        if matches!(line[0], b' ' | b'\t') {
+            self.folded = true;
+            return None;
+        }
+        let Some(colon) = syntax::find(line, [b':']) else {
+            self.defect = Some(bad("a header line has no colon"));
+            return None;
+        };
+        Some((Name::parse(line[..colon].trim_ascii_end())?, colon))
+    }
 }
 
-/// Where the line at `start` ends, where the next begins, and whether it has a CR before its end.
+/// For a line whose first CR or LF is at `end`: where it ends, where the next begins, and whether that CR is a bare one.
 #[inline(always)]
-fn line_end(bytes: &[u8], start: usize) -> Option<(usize, usize, bool)> {
-    let end = start + syntax::find(&bytes[start..], [b'\r', b'\n'])?;
+fn line_end(bytes: &[u8], end: usize) -> Option<(usize, usize, bool)> {
     match bytes[end..] {
         [b'\r', b'\n', ..] => Some((end, end + 2, false)),
         [b'\n', ..] => Some((end, end + 1, false)),
@@ -187,16 +193,16 @@ impl Message {
     fn check(&mut self) -> Result<(), Defect> {
         let line = self.text(self.index.start_line);
         let (first, rest) = syntax::cut(line, b' ').ok_or(bad("malformed start line"))?;
-        let (sequence, method) =
-            self.header(Name::CSeq).and_then(|cseq| cseq.split_once([' ', '\t'])).unwrap_or_default();
+        let cseq = self.header(Name::CSeq).unwrap_or_default();
+        let (sequence, method) = syntax::find(cseq.as_bytes(), [b' ', b'\t']).map_or(("", ""), |at| cseq.split_at(at));
         let method = method.trim_ascii_start();
-        let (status, uri) = if first.eq_ignore_ascii_case("SIP/2.0") {
+        let (status, uri) = if syntax::is_same(first, "SIP/2.0") {
             let code = syntax::number(syntax::cut(rest, b' ').map_or(rest, |(code, _)| code))
                 .filter(|code| (100..700).contains(code));
             (Some(Status(code.ok_or(bad("malformed status code"))? as u16)), Span::default())
         } else {
             let (uri, version) = syntax::cut(rest, b' ').ok_or(bad("malformed request line"))?;
-            if !version.trim_ascii_end().eq_ignore_ascii_case("SIP/2.0") {
+            if !syntax::is_same(version.trim_ascii_end(), "SIP/2.0") {
                 let other_version = version.starts_with("SIP/");
                 let unsupported = (Status::VERSION_NOT_SUPPORTED, "only SIP/2.0 is spoken");
                 return Err(if other_version { unsupported } else { bad("malformed request line") });
@@ -211,7 +217,7 @@ impl Message {
             (None, self.span(uri))
         };
         let sequence = syntax::number(sequence).ok_or(bad("malformed CSeq"))?;
-        let method = METHODS.into_iter().find(|&known| method_name(known) == method);
+        let method = known_method(method);
         let branch = self.via().ok_or(bad("missing or malformed Via"))?.branch().filter(|branch| !branch.is_empty());
         let branch = branch.map(|branch| self.span(branch)).unwrap_or_default();
         (self.status, self.uri, self.sequence, self.method, self.branch) = (status, uri, sequence, method, branch);
@@ -297,7 +303,7 @@ impl Message {
     }
 
     pub fn has_item(&self, name: Name, wanted: &str) -> bool {
-        self.items(name).any(|item| item.eq_ignore_ascii_case(wanted))
+        self.items(name).any(|item| syntax::is_same(item, wanted))
     }
 
     /// The number that a field starts with, as in Expires and Retry-After.

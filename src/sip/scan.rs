@@ -15,9 +15,7 @@ fn marks<const N: usize>(block: &[u8; WIDTH], wanted: [u8; N]) -> u32 {
 /// The position of the first of the `wanted` bytes.
 #[inline]
 pub fn find<const N: usize>(bytes: &[u8], wanted: [u8; N]) -> Option<usize> {
-    let Some(last) = bytes.last_chunk() else {
-        return bytes.iter().position(|byte| wanted.iter().any(|each| each == byte));
-    };
+    let Some(last) = bytes.last_chunk() else { return find_in_short(bytes, wanted) };
     for (index, block) in bytes.as_chunks().0.iter().enumerate() {
         if let marks @ 1.. = marks(block, wanted) {
             return Some(WIDTH * index + marks.trailing_zeros() as usize);
@@ -27,6 +25,62 @@ pub fn find<const N: usize>(bytes: &[u8], wanted: [u8; N]) -> Option<usize> {
     Some(marks(last, wanted))
         .filter(|&marks| marks != 0)
         .map(|marks| bytes.len() - WIDTH + marks.trailing_zeros() as usize)
+}
+
+#[inline(always)]
+fn find_in_short<const N: usize>(bytes: &[u8], wanted: [u8; N]) -> Option<usize> {
+    const HALF: usize = WIDTH / 2;
+    let Some((&first, &last)) = bytes.first_chunk::<HALF>().zip(bytes.last_chunk::<HALF>()) else {
+        return bytes.iter().position(|byte| wanted.iter().any(|each| each == byte));
+    };
+    let both = u128::from(u64::from_le_bytes(first)) | u128::from(u64::from_le_bytes(last)) << u64::BITS;
+    let marks = marks(&both.to_le_bytes(), wanted);
+    let marks = marks & 0xff | (marks >> HALF) << (bytes.len() - HALF);
+    (marks != 0).then(|| marks.trailing_zeros() as usize)
+}
+
+/// How many bytes the two have in common at their start.
+#[inline(always)]
+pub fn common_start(one: &[u8; WIDTH], other: &[u8; WIDTH]) -> usize {
+    u8x16::from_array(*one).simd_eq(u8x16::from_array(*other)).to_bitmask().trailing_ones() as usize
+}
+
+/// For one search after another in the same text, as for the ends of its lines. Each byte is looked at once.
+pub struct Cursor<'a, const N: usize> {
+    bytes: &'a [u8],
+    wanted: [u8; N],
+    /// A bit for each of the [`Self::REACH`] bytes before `end`.
+    marks: u64,
+    end: usize,
+}
+
+impl<'a, const N: usize> Cursor<'a, N> {
+    const REACH: usize = u64::BITS as usize;
+
+    #[inline(always)]
+    pub fn new(bytes: &'a [u8], wanted: [u8; N]) -> Self {
+        Self { bytes, wanted, marks: 0, end: 0 }
+    }
+
+    /// The position of the first wanted byte from `start` on. `start` must not be before the last one that was found.
+    #[inline(always)]
+    pub fn find_from(&mut self, mut start: usize) -> Option<usize> {
+        loop {
+            if start >= self.end {
+                let rest = self.bytes.get(start..).filter(|rest| !rest.is_empty())?;
+                let Some(reach) = rest.first_chunk().or(self.bytes.last_chunk::<{ 4 * WIDTH }>()) else {
+                    return find(rest, self.wanted).map(|at| start + at);
+                };
+                let blocks = reach.as_chunks().0.iter().rev();
+                self.marks = blocks.fold(0, |later, block| later << WIDTH | u64::from(marks(block, self.wanted)));
+                self.end = self.bytes.len().min(start + Self::REACH);
+            }
+            match self.marks >> (start + Self::REACH - self.end) {
+                0 => start = self.end,
+                marks => return Some(start + marks.trailing_zeros() as usize),
+            }
+        }
+    }
 }
 
 /// Whether `bytes` has only the characters of a URI: what is visible in ASCII, but for these.
@@ -57,6 +111,20 @@ mod tests {
         ) {
             let bytes = [vec![b'x'; before], bytes].concat();
             assert_eq!(find(&bytes, wanted), bytes.iter().position(|byte| wanted.contains(byte)));
+        }
+
+        #[test]
+        fn a_cursor_finds_what_single_searches_find(
+            runs in proptest::collection::vec(0..150_usize, 1..8),
+            strides in proptest::collection::vec(0..80_usize, 0..20),
+        ) {
+            let bytes = runs.iter().map(|&run| vec![b'x'; run]).collect::<Vec<_>>().join(&b';');
+            let (mut cursor, mut start) = (Cursor::new(&bytes, [b';']), 0);
+            for stride in strides {
+                let found = cursor.find_from(start);
+                assert_eq!(found, (start..bytes.len()).find(|&at| bytes[at] == b';'));
+                start = found.unwrap_or(bytes.len()) + stride;
+            }
         }
     }
 

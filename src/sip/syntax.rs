@@ -36,6 +36,12 @@ pub fn is_uri_text(text: &str) -> bool {
     !text.is_empty() && super::scan::is_uri(text.as_bytes())
 }
 
+/// `str::eq_ignore_ascii_case`, at a fraction of its cost where the case is the same too.
+#[inline(always)]
+pub fn is_same(text: &str, usual: &str) -> bool {
+    text == usual || text.eq_ignore_ascii_case(usual)
+}
+
 /// `str::split_once` for an ASCII separator.
 #[inline]
 pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
@@ -65,7 +71,8 @@ pub fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
 
 /// The non-empty, trimmed items between unquoted separators.
 pub fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = text;
+    // Parameters have a separator in front of the first.
+    let mut rest = if text.as_bytes().first() == Some(&separator) { &text[1..] } else { text };
     std::iter::from_fn(move || {
         while !rest.is_empty() {
             let end = find_unquoted(rest, separator).unwrap_or(rest.len());
@@ -81,15 +88,15 @@ pub fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
 
 /// The `name=value` items of a list. A name alone has an empty value.
 pub fn pairs(text: &str, separator: u8) -> impl Iterator<Item = (&str, &str)> {
-    split(text, separator).map(|item| match item.bytes().position(|byte| byte == b'=') {
-        Some(at) => (item[..at].trim_ascii_end(), item[at + 1..].trim_ascii_start()),
+    split(text, separator).map(|item| match cut(item, b'=') {
+        Some((name, value)) => (name.trim_ascii_end(), value.trim_ascii_start()),
         None => (item, ""),
     })
 }
 
 /// The value of one parameter in a list such as `;lr;transport=tcp`.
 pub fn parameter<'a>(parameters: &'a str, wanted: &str) -> Option<&'a str> {
-    pairs(parameters, b';').find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+    pairs(parameters, b';').find(|(name, _)| is_same(name, wanted)).map(|(_, value)| value)
 }
 
 /// Parts a value such as `presence;id=1` from its parameters.

@@ -96,23 +96,59 @@ impl Piece for TransactionId {
     }
 }
 
+/// One in each byte. Digits are worked out eight at a time, since each message of a fan-out has a hundred of them.
+const ONES: u64 = u64::MAX / 0xff;
+
+#[inline]
 fn hex<const DIGITS: usize>(value: u64) -> [u8; DIGITS] {
-    let digit = |index: usize| b"0123456789abcdef"[(value >> (4 * (DIGITS - 1 - index))) as usize & 15];
-    std::array::from_fn(digit)
+    let eight = |half: u64| {
+        let quarters = (half | half << 16) & 0x0000_ffff_0000_ffff;
+        let octets = (quarters | quarters << 8) & 0x00ff_00ff_00ff_00ff;
+        let digits = (octets | octets << 4) & (0x0f * ONES);
+        let letters = (digits + 6 * ONES) >> 4 & ONES;
+        u128::from(digits + u64::from(b'0') * ONES + letters * u64::from(b'a' - b'9' - 1))
+    };
+    let all = (eight(value >> 32) << 64 | eight(value & 0xffff_ffff)).to_be_bytes();
+    *all.last_chunk().expect("a number has sixteen digits at most")
 }
 
+/// Any bytes give some value, and only digits are what that value is written as.
+#[inline]
 fn from_hex<const DIGITS: usize>(text: &str) -> Option<u64> {
-    static VALUES: [u8; 256] = {
-        let (mut values, mut byte) = ([u8::MAX; 256], 0_u8);
-        while byte < 128 {
-            if let Some(value) = (byte as char).to_digit(16) {
-                values[byte as usize] = value as u8;
-            }
-            byte += 1;
-        }
-        values
+    let (text, mut all) = (<&[u8; DIGITS]>::try_from(text.as_bytes()).ok()?, [0; 16]);
+    *all.last_chunk_mut()? = *text;
+    let eight = |bytes: u64| {
+        let digits = ((bytes & (0x0f * ONES)) + 9 * (bytes >> 6 & ONES)) & (0x0f * ONES);
+        let octets = (digits | digits >> 4) & 0x00ff_00ff_00ff_00ff;
+        let quarters = (octets | octets >> 8) & 0x0000_ffff_0000_ffff;
+        (quarters | quarters >> 16) & 0xffff_ffff
     };
-    let values = <&[u8; DIGITS]>::try_from(text.as_bytes()).ok()?.map(|digit| VALUES[usize::from(digit)]);
-    (values.iter().fold(0, |all, value| all | value) < 16)
-        .then(|| values.iter().fold(0, |sum, &value| sum << 4 | u64::from(value)))
+    let all = u128::from_be_bytes(all);
+    let value = eight((all >> 64) as u64) << 32 | eight(all as u64);
+    let written = hex::<DIGITS>(value);
+    (written == *text || written.eq_ignore_ascii_case(text)).then_some(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn a_branch_is_read_as_it_was_written(token: u64, slot in 0..1_u32 << 24) {
+            let (id, mut branch) = (TransactionId { token: Token(token), slot }, Vec::new());
+            id.put(&mut branch);
+            assert_eq!(branch, format!("{MAGIC_COOKIE}{token:016x}{slot:06x}").as_bytes());
+            assert_eq!(TransactionId::from_branch(str::from_utf8(&branch).unwrap()), Some(id));
+        }
+    }
+
+    #[test]
+    fn a_token_has_digits_of_either_case_and_nothing_else() {
+        for (at, character) in (0..16).flat_map(|at| ('\0'..='\x7f').map(move |character| (at, character))) {
+            let text = format!("{}{character}{}", "0".repeat(15 - at), "0".repeat(at));
+            assert_eq!(Token::parse(&text), character.to_digit(16).map(|digit| Token(u64::from(digit) << (4 * at))));
+        }
+        assert_eq!(Token::parse("00000000000000\u{e9}"), None);
+    }
 }

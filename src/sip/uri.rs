@@ -23,7 +23,7 @@ impl<'a> Uri<'a> {
         if !is_scheme {
             return None;
         }
-        if !scheme.eq_ignore_ascii_case("sip") && !scheme.eq_ignore_ascii_case("sips") {
+        if !syntax::is_same(scheme, "sip") && !syntax::is_same(scheme, "sips") {
             let (user, parameters) = syntax::before_parameters(rest);
             return (!user.is_empty()).then_some(Self { scheme, user, host: "", port: None, parameters });
         }
