@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::flow::{Flow, Hop, Host, Transport};
+use super::flow::{Flow, Hop, Host, Listener, Transport};
 use super::wire::Wire;
 use crate::time::Time;
 
@@ -104,16 +104,20 @@ impl Locator {
     fn flow(&mut self, wire: &Wire, hop: &Hop, transport: Transport, remote: SocketAddr) -> Option<Flow> {
         let listeners = &wire.tuning.listeners;
         let known = hop.flow.filter(|flow| flow.elsewhere.is_none() && flow.local.is_ipv4() == remote.is_ipv4());
-        let known_address = known.map(|flow| listeners[usize::from(flow.listener)].address);
-        let (position, listener) = (listeners.iter().enumerate())
-            .filter(|(_, ours)| ours.address.is_ipv4() == remote.is_ipv4())
-            .filter(|(_, ours)| {
-                ours.transport == transport || (ours.transport, transport) == (Transport::Udp, Transport::Tcp)
-            })
-            .min_by_key(|(_, ours)| {
-                let is_other_scope = ours.address.ip().is_loopback() && !remote.ip().is_loopback();
-                (is_other_scope, ours.transport != transport, Some(ours.address) != known_address)
-            })?;
+        let used = known.map(|flow| (usize::from(flow.listener), &listeners[usize::from(flow.listener)]));
+        let is_able = |(_, ours): &(usize, &Listener)| {
+            ours.address.is_ipv4() == remote.is_ipv4()
+                && (ours.transport == transport || (ours.transport, transport) == (Transport::Udp, Transport::Tcp))
+        };
+        let drawbacks = |ours: &Listener| {
+            (ours.address.ip().is_loopback() && !remote.ip().is_loopback(), ours.transport != transport)
+        };
+        let best = || {
+            let is_new = |ours: &Listener| used.is_none_or(|(_, used)| used.address != ours.address);
+            listeners.iter().enumerate().filter(is_able).min_by_key(|(_, ours)| (drawbacks(ours), is_new(ours)))
+        };
+        let (position, listener) =
+            used.filter(|used| is_able(used) && drawbacks(used.1) == (false, false)).or_else(best)?;
         let local = match (listener.address.ip(), known) {
             (address, _) if !address.is_unspecified() => address,
             (_, Some(flow)) => flow.local,

@@ -31,19 +31,37 @@ pub enum Count {
     Dropped(Discard),
 }
 
+impl Count {
+    /// A different number for each, which is quicker to compare.
+    #[inline]
+    fn number(self) -> u32 {
+        match self {
+            Self::Message(way, method, status) => {
+                let (method, status) =
+                    (method.map_or(0xff, |method| method as u32), status.map_or(0, |status| status.0));
+                u32::from(status) << 16 | method << 8 | way as u32
+            }
+            Self::Retransmission(way) => (way as u32) << 8 | 2,
+            Self::Dropped(discard) => (discard as u32) << 8 | 3,
+        }
+    }
+}
+
 /// The counts since the last [`Tally::drain`]. One turn of a shard sees few kinds, so a list beats a map.
 #[derive(Debug, Default)]
-pub struct Tally(Vec<(Count, u64)>);
+pub struct Tally(Vec<(u32, Count, u64)>);
 
 impl Tally {
+    #[inline]
     pub fn add(&mut self, count: Count) {
-        match self.0.iter_mut().find(|entry| entry.0 == count) {
-            Some(entry) => entry.1 += 1,
-            None => self.0.push((count, 1)),
+        let number = count.number();
+        match self.0.iter_mut().find(|(known, ..)| *known == number) {
+            Some((.., times)) => *times += 1,
+            None => self.0.push((number, count, 1)),
         }
     }
 
     pub fn drain(&mut self) -> impl Iterator<Item = (Count, u64)> {
-        self.0.drain(..)
+        self.0.drain(..).map(|(_, count, times)| (count, times))
     }
 }

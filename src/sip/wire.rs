@@ -131,6 +131,8 @@ pub(super) struct Wire {
     pub node: Option<NodeId>,
     shard: u8,
     random: ChaCha8Rng,
+    /// Our side of the last request's path, and its Via up to the branch. The next is nearly always the same.
+    via: (Option<(Transport, IpAddr, u16)>, Vec<u8>),
 }
 
 impl Wire {
@@ -147,6 +149,7 @@ impl Wire {
             node: None,
             shard,
             random,
+            via: Default::default(),
         }
     }
 
@@ -160,11 +163,18 @@ impl Wire {
         if let (Transport::Tls, Host::Name(host)) = (flow.transport, &request.hop.host) {
             self.outbox.hosts.push((self.outbox.bytes.len(), host.clone()));
         }
+        let (known, via) = &mut self.via;
+        let ours = Some((flow.transport, flow.local, flow.local_port(&self.tuning.listeners)));
+        if *known != ours {
+            *known = ours;
+            via.clear();
+            put!(via, "Via: SIP/2.0/", flow.transport.name(), " ");
+            self.tuning.put_address(&flow, via);
+            put!(via, ";branch=");
+        }
         self.outbox.push(flow, (request.method != Method::Ack).then_some(id), |out| {
             let (line, fields) = request.head.split_at(request.line_length);
-            put!(out, line, "Via: SIP/2.0/", flow.transport.name(), " ");
-            self.tuning.put_address(&flow, out);
-            put!(out, ";branch=", id, ";rport\r\n", fields);
+            put!(out, line, via, id, ";rport\r\n", fields);
             if let Some(contact) = &request.contact {
                 self.tuning.put_contact(contact, &line[method_name(request.method).len() + 1..], &flow, out);
             }

@@ -20,6 +20,8 @@ use crate::sip::{Flow, Frame, Framer, TRANSACTION_TIMEOUT, TransactionId};
 const MAX_QUEUED: usize = 32 << 20;
 const KEPT_CAPACITY: usize = 256 * 1024;
 const READ_SIZE: usize = 16 * 1024;
+/// Those that are handed to the shard at once.
+const FRAMES: usize = 64;
 /// How long answers may still be written after the peer has sent its last.
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -109,12 +111,13 @@ impl Connection {
                 }
             };
             let (held, mut has_framed) = (framer.buffer().len(), false);
-            while let Some(frame) = framer.next_frame() {
-                (has_framed, is_open) = (true, is_open && !matches!(frame, Frame::Broken(_)));
-                arrivals
-                    .send(Arrival::Frame(frame, flow))
-                    .await
-                    .map_err(|_| io::Error::other("the shard has stopped"))?;
+            loop {
+                let frames: Vec<_> = std::iter::from_fn(|| framer.next_frame()).take(FRAMES).collect();
+                let Some(last) = frames.last() else { break };
+                (has_framed, is_open) = (true, is_open && !matches!(last, Frame::Broken(_)));
+                let places = arrivals.reserve_many(frames.len()).await;
+                let places = places.map_err(|_| io::Error::other("the shard has stopped"))?;
+                places.zip(frames).for_each(|(place, frame)| place.send(Arrival::Frame(frame, flow)));
             }
             if has_framed && held > KEPT_CAPACITY {
                 *framer.buffer() = framer.buffer()[..].into();

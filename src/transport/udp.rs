@@ -70,11 +70,7 @@ impl Datagrams {
     }
 
     pub async fn send(&mut self, outbox: &mut Outbox, failures: &mut Failures) {
-        // Like goes with like. Responses keep their order and go first, then ACKs, since requests may follow from those.
-        outbox.packets.sort_by_key(|Packet { flow, range, transaction }| {
-            let is_request = transaction.is_some() || outbox.bytes[range.clone()].starts_with(b"ACK ");
-            is_request.then(|| (transaction.is_some(), flow.listener, flow.remote, range.len()))
-        });
+        outbox.packets.sort_by_cached_key(|packet| rank(packet, &outbox.bytes));
         let mut waited = Duration::ZERO;
         for run in outbox.packets.chunk_by(|a, b| a.flow.listener == b.flow.listener) {
             let Some(port) = self.ports.iter().find(|port| port.listener == run[0].flow.listener) else { continue };
@@ -103,6 +99,23 @@ impl Port {
         let local = if self.address.is_unspecified() { destination.unwrap_or_else(wildcard) } else { self.address };
         Flow::new(Transport::Udp, self.listener, local, remote)
     }
+}
+
+/// Like goes with like, which makes trains. Responses keep their order and go first, then ACKs, since requests may follow
+/// from those.
+fn rank(Packet { flow, range, transaction }: &Packet, bytes: &[u8]) -> u64 {
+    let class = match transaction {
+        Some(_) => 2,
+        None if bytes[range.clone()].starts_with(b"ACK ") => 1,
+        None => return 0,
+    };
+    // Two peers with the same digest only get shorter trains.
+    let address = match flow.remote.ip() {
+        IpAddr::V4(address) => address.to_bits(),
+        IpAddr::V6(address) => (address.to_bits() ^ address.to_bits() >> 64) as u32,
+    };
+    let peer = address ^ u32::from(flow.remote.port()) << 16;
+    class << 56 | u64::from(flow.listener) << 48 | u64::from(peer) << 16 | u64::from(range.len() as u16)
 }
 
 fn is_full(error: &io::Error) -> bool {
