@@ -37,12 +37,11 @@ impl Saves {
     pub fn submit(&mut self, shard: u8, now: Time) {
         if self.writes.is_empty() {
             return;
+        } else if self.waiters.is_empty() {
+            return self.journal.submit_behind(self.writes.drain(..));
         }
-        let is_awaited = !self.waiters.is_empty();
-        let ticket = self.journal.submit(self.writes.drain(..), is_awaited.then_some(shard));
-        if is_awaited {
-            self.awaited.push_back((ticket, now + PATIENCE, std::mem::take(&mut self.waiters)));
-        }
+        let ticket = self.journal.submit(self.writes.drain(..), Some(shard));
+        self.awaited.push_back((ticket, now + PATIENCE, std::mem::take(&mut self.waiters)));
     }
 
     /// The actors of one turn whose wait is over, and whether their writes are stored.

@@ -24,6 +24,8 @@ struct Queue {
     last: Ticket,
     /// The shards that wait to hear what becomes of the writes.
     waiting: BTreeSet<u8>,
+    /// Somebody waits for one of the writes.
+    is_pressing: bool,
     is_closed: bool,
 }
 
@@ -70,9 +72,19 @@ impl Journal {
         let mut queue = self.queue();
         queue.writes.extend(writes);
         queue.waiting.extend(waiter);
-        queue.last += 1;
+        (queue.last, queue.is_pressing) = (queue.last + 1, true);
         self.arrival.notify_one();
         queue.last
+    }
+
+    /// Nobody waits for these, so they go with the next commit, or after [`Writer::LAG`] if there is none.
+    pub fn submit_behind(&self, writes: impl Iterator<Item = (Key, Option<Vec<u8>>)>) {
+        let mut queue = self.queue();
+        if self.is_stored(queue.last) {
+            self.arrival.notify_one();
+        }
+        queue.writes.extend(writes);
+        queue.last += 1;
     }
 
     pub fn is_stored(&self, ticket: Ticket) -> bool {
@@ -137,6 +149,8 @@ pub struct Writer {
 
 impl Writer {
     pub const RETRY: Duration = Duration::from_secs(1);
+    /// A commit costs as much as a hundred notices, however little is in it.
+    const LAG: Duration = Duration::from_millis(100);
 
     pub fn new(journal: Arc<Journal>) -> Self {
         Self { journal, unwritten: Batch::new() }
@@ -152,6 +166,7 @@ impl Writer {
         let mut queue = journal.queue();
         let (ticket, mut writes) = (queue.last, std::mem::take(&mut queue.writes));
         let mut waiting = std::mem::take(&mut queue.waiting);
+        queue.is_pressing = false;
         drop(queue);
         self.unwritten.append(&mut writes);
         let began = Instant::now();
@@ -178,7 +193,10 @@ impl Writer {
         let journal = self.journal.clone();
         loop {
             let is_idle = |queue: &mut Queue| journal.is_stored(queue.last) && !queue.is_closed;
-            let is_closed = journal.arrival.wait_while(journal.queue(), is_idle).map_or(true, |queue| queue.is_closed);
+            drop(journal.arrival.wait_while(journal.queue(), is_idle));
+            let may_lag = |queue: &mut Queue| !queue.is_pressing && !queue.is_closed && !journal.is_down();
+            let woken = journal.arrival.wait_timeout_while(journal.queue(), Self::LAG, may_lag);
+            let is_closed = woken.map_or(true, |(queue, _)| queue.is_closed);
             let has_failed = self.has_work() && !self.commit(store, &mut wake);
             if is_closed {
                 return;
@@ -186,5 +204,46 @@ impl Writer {
                 drop(journal.arrival.wait_timeout_while(journal.queue(), Self::RETRY, |queue| !queue.is_closed));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::identity::Identity;
+    use crate::store::Table;
+
+    /// Reports the size of each commit.
+    struct Sizes(mpsc::Sender<usize>);
+
+    impl Store for Sizes {
+        fn scan(&mut self, _: Table, _: &mut dyn FnMut(Key, &[u8]) -> std::io::Result<()>) -> std::io::Result<()> {
+            Ok(())
+        }
+
+        fn commit(&mut self, batch: &Batch) -> std::io::Result<()> {
+            self.0.send(batch.len()).map_err(std::io::Error::other)
+        }
+    }
+
+    #[test]
+    fn a_write_that_nobody_waits_for_is_stored_with_the_next_or_alone_or_at_the_close() {
+        let (journal, (sizes, commits)) = (Journal::new(), mpsc::channel());
+        let write = |user| std::iter::once((Table::Users.key(&Identity::parse(user).unwrap()), None));
+        let next_commit = || commits.recv_timeout(Duration::from_secs(60));
+        journal.submit_behind(write("sip:a@h"));
+        journal.submit(write("sip:b@h"), None);
+        let writer = Writer::new(journal.clone());
+        std::thread::spawn(move || writer.run(&mut Sizes(sizes), drop));
+        assert_eq!(next_commit(), Ok(2));
+        for _ in 0..3 {
+            journal.submit_behind(write("sip:c@h"));
+            assert_eq!(next_commit(), Ok(1));
+        }
+        journal.submit_behind(write("sip:d@h"));
+        journal.close();
+        assert_eq!([next_commit(), next_commit()], [Ok(1), Err(mpsc::RecvTimeoutError::Disconnected)]);
     }
 }
