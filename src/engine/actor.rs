@@ -4,40 +4,37 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
-use actix::{Actor as _, ActorContext, Addr};
+use actix::{Actor as _, Addr};
 
 use super::Shard;
 use super::work::Delivery;
 use crate::mcptt::Machine;
 
 /// The actors of a shard that keep their tasks while they have nothing to do. A task and its mailbox take more memory
-/// than a user's state, so each further actor is started for its inputs, and then lays its machine aside.
+/// than a user's state, so each further actor has them only while it has inputs.
 const MAX_RESIDENT: usize = 32_768;
 
+/// One actor's place on the stage.
 #[derive(Default)]
-enum Presence {
-    #[default]
-    Absent,
-    /// With the number of inputs in its mailbox.
-    Running(Addr<Actor>, u32),
-    Parked(Box<dyn Machine>),
+struct Seat {
+    machine: Option<Box<dyn Machine>>,
+    /// The only one, so that actix stops the task when it is dropped.
+    address: Option<Addr<Actor>>,
+    /// The inputs in its mailbox.
+    unread: u32,
 }
 
 /// A shard, as the actors of its arbiter share it.
 pub struct Stage {
     pub shard: RefCell<Shard>,
-    actors: RefCell<Vec<Presence>>,
+    seats: RefCell<Vec<Seat>>,
     running: Cell<usize>,
     /// Inputs that are in a mailbox.
     undone: Cell<usize>,
     dispatcher: Cell<Option<Waker>>,
 }
 
-struct Actor {
-    /// Until it stops.
-    machine: Option<Box<dyn Machine>>,
-    stage: Rc<Stage>,
-}
+struct Actor(Rc<Stage>);
 
 impl actix::Actor for Actor {
     type Context = actix::Context<Self>;
@@ -50,19 +47,12 @@ impl actix::Message for Delivery {
 impl actix::Handler<Delivery> for Actor {
     type Result = ();
 
-    fn handle(&mut self, delivery: Delivery, context: &mut Self::Context) {
-        let (stage, slot) = (&self.stage, delivery.slot as usize);
-        let lives_on = self.machine.as_mut().is_some_and(|machine| stage.shard.borrow_mut().run(machine, delivery));
-        let presence = &mut stage.actors.borrow_mut()[slot];
-        if let Presence::Running(_, unread) = presence {
-            *unread -= 1;
-            if !lives_on || *unread == 0 && stage.running.get() > MAX_RESIDENT {
-                *presence = self.machine.take().filter(|_| lives_on).map_or(Presence::Absent, Presence::Parked);
-                stage.running.set(stage.running.get() - 1);
-                context.stop();
-            }
-        }
-        stage.undone.set(stage.undone.get() - 1);
+    fn handle(&mut self, delivery: Delivery, _: &mut Self::Context) {
+        let Self(stage) = self;
+        let seat = &mut stage.seats.borrow_mut()[delivery.slot as usize];
+        seat.unread -= 1;
+        stage.run(&mut stage.shard.borrow_mut(), seat, delivery);
+        stage.undone.update(|undone| undone - 1);
         if stage.undone.get() == 0 {
             stage.dispatcher.take().into_iter().for_each(Waker::wake);
         }
@@ -71,19 +61,17 @@ impl actix::Handler<Delivery> for Actor {
 
 impl Stage {
     pub fn new(shard: Shard) -> Rc<Self> {
-        Rc::new(Self {
-            shard: RefCell::new(shard),
-            actors: RefCell::default(),
-            running: Cell::new(0),
-            undone: Cell::new(0),
-            dispatcher: Cell::new(None),
-        })
+        let (seats, running, undone, dispatcher) = Default::default();
+        Rc::new(Self { shard: RefCell::new(shard), seats, running, undone, dispatcher })
     }
 
     /// Lets actors take up to `budget` inputs, and those that they cause. actix bounds no mailbox, so this is the bound.
     pub async fn dispatch(self: &Rc<Self>, mut budget: usize) {
-        while self.fill_mailboxes(budget) > 0 {
-            budget -= self.undone.get();
+        loop {
+            budget -= self.hand_out(budget);
+            if self.undone.get() == 0 {
+                return;
+            }
             std::future::poll_fn(|cx| {
                 if self.undone.get() == 0 {
                     return Poll::Ready(());
@@ -95,27 +83,40 @@ impl Stage {
         }
     }
 
-    fn start(self: &Rc<Self>, machine: Option<Box<dyn Machine>>) -> Addr<Actor> {
-        self.running.set(self.running.get() + 1);
-        Actor { machine, stage: self.clone() }.start()
+    /// Returns how many inputs there were.
+    fn hand_out(self: &Rc<Self>, budget: usize) -> usize {
+        let (shard, seats) = (&mut *self.shard.borrow_mut(), &mut *self.seats.borrow_mut());
+        for count in 0..budget {
+            let Some((delivery, new)) = shard.next_delivery() else { return count };
+            let slot = delivery.slot as usize;
+            if seats.len() <= slot {
+                seats.resize_with(slot + 1, Seat::default);
+            }
+            let seat = &mut seats[slot];
+            seat.machine = new.or(seat.machine.take());
+            // A fan-out meets each actor cold, when its task and mailbox cost more to fetch than its state does. With
+            // nothing in the mailbox to overtake, the copy is taken on the spot.
+            if delivery.lane.is_fan_out() && seat.unread == 0 {
+                self.run(shard, seat, delivery);
+            } else {
+                seat.address.get_or_insert_with(|| self.start()).do_send(delivery);
+                seat.unread += 1;
+                self.undone.update(|undone| undone + 1);
+            }
+        }
+        budget
     }
 
-    fn fill_mailboxes(self: &Rc<Self>, budget: usize) -> usize {
-        let (mut shard, mut actors) = (self.shard.borrow_mut(), self.actors.borrow_mut());
-        for (delivery, machine) in std::iter::from_fn(|| shard.next_delivery()).take(budget) {
-            let slot = delivery.slot as usize;
-            if actors.len() <= slot {
-                actors.resize_with(slot + 1, Presence::default);
-            }
-            let (address, unread) = match std::mem::take(&mut actors[slot]) {
-                Presence::Running(address, unread) => (address, unread),
-                Presence::Parked(machine) => (self.start(Some(machine)), 0),
-                Presence::Absent => (self.start(machine), 0),
-            };
-            address.do_send(delivery);
-            actors[slot] = Presence::Running(address, unread + 1);
-            self.undone.set(self.undone.get() + 1);
+    fn start(self: &Rc<Self>) -> Addr<Actor> {
+        self.running.update(|running| running + 1);
+        Actor(self.clone()).start()
+    }
+
+    fn run(&self, shard: &mut Shard, seat: &mut Seat, delivery: Delivery) {
+        seat.machine.take_if(|machine| !shard.run(machine, delivery));
+        let may_stay = seat.machine.is_some() && self.running.get() <= MAX_RESIDENT;
+        if seat.address.take_if(|_| seat.unread == 0 && !may_stay).is_some() {
+            self.running.update(|running| running - 1);
         }
-        self.undone.get()
     }
 }
