@@ -76,8 +76,10 @@ impl Load {
         self.levels.len()
     }
 
-    /// `unsent` are the requests that wait for a window, of small work and of fan-outs.
-    pub fn publish(&self, shard: u8, queue: &Queue, unsent: [usize; 2], pace: &Pace, now: Time) {
+    /// `unsent` counts the requests of a lane that wait for a window.
+    pub fn publish(&self, shard: u8, queue: &Queue, unsent: impl Fn(Lane) -> usize, pace: &Pace, now: Time) {
+        let lanes = |is_fan_out| Lane::ALL.into_iter().filter(move |lane| lane.is_fan_out() == is_fan_out);
+        let unsent: [usize; 2] = [false, true].map(|is_fan_out| lanes(is_fan_out).map(&unsent).sum());
         let mut waits = unsent.map(|count| pace.of(count));
         for lane in Lane::ALL.into_iter().filter(|&lane| queue.depth_of(lane) > 0) {
             // A few inputs that have sat through a pause of the whole machine are no overload.

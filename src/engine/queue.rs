@@ -55,9 +55,10 @@ impl Queue {
         self.depth += 1;
     }
 
-    pub fn pop(&mut self, actors: &mut Actors) -> Option<(Delivery, Place)> {
+    /// `is_ahead` is as for [`Lanes::choose_sparing`].
+    pub fn pop(&mut self, actors: &mut Actors, is_ahead: bool) -> Option<(Delivery, Place)> {
         loop {
-            let lane = self.lanes.choose()?;
+            let lane = if is_ahead { self.lanes.choose_sparing() } else { self.lanes.choose() }?;
             let due = self.lanes.of(lane)[0];
             let Waiting { slot, ref work, .. } = self.waiting[due as usize];
             let first = if work.is_some() { actors.slot(slot).queued.0 } else { due };

@@ -32,6 +32,8 @@ use crate::transport::StreamLimits;
 
 /// The most effects that a step of one leg has.
 const PLAIN_STEP: usize = 6;
+/// While this many requests of an emergency's fan-out wait for a window, to write more in a hurry only holds up other work.
+const AMPLE: usize = 256;
 
 /// What every shard reads.
 pub struct Shared {
@@ -200,8 +202,18 @@ impl Shard {
                 let notice =
                     if self.mail.len() > 1 && users.len() > Lane::SMALL { Arc::new(notice.unshared()) } else { notice };
                 let progress = Arc::new(FanOut { began: whole.began, sender: None, whole: Some(whole), loan: None });
-                for user in users {
-                    self.enqueue(ActorKey::User(user), Input::Notice(notice.clone()), Some(progress.clone()), place);
+                let mut slots: Vec<_> =
+                    users.into_iter().map(|user| self.actors.find_or_insert(ActorKey::User(user))).collect();
+                // Actors lie in memory much as they do in the table, and a list has no order worth keeping.
+                slots.sort_unstable();
+                for slot in slots {
+                    self.queue.push(
+                        &mut self.actors,
+                        slot,
+                        Input::Notice(notice.clone()),
+                        Some(progress.clone()),
+                        place,
+                    );
                 }
                 self.release(Some(progress));
             }
@@ -248,7 +260,8 @@ impl Shard {
     /// The next input, with a machine if its actor has yet to be started.
     pub fn next_delivery(&mut self) -> Option<(Delivery, Option<Box<dyn Machine>>)> {
         loop {
-            let (delivery, Place { since, charge, .. }) = self.queue.pop(&mut self.actors)?;
+            let is_ahead = self.endpoint.unsent(Lane::EmergencyFanOut) > AMPLE;
+            let (delivery, Place { since, charge, .. }) = self.queue.pop(&mut self.actors, is_ahead)?;
             self.meters.note_delay(self.endpoint.now() - since);
             self.shared.load.discharge(charge);
             self.taken += 1;
@@ -363,7 +376,7 @@ impl Shard {
         let tables = self.endpoint.tables();
         let (now, depth) = (self.endpoint.now(), self.queue.depth());
         self.pace.measure(now, self.taken, depth > 0);
-        self.shared.load.publish(self.index, &self.queue, self.endpoint.unsent(), &self.pace, now);
+        self.shared.load.publish(self.index, &self.queue, |lane| self.endpoint.unsent(lane), &self.pace, now);
         self.meters.inputs.absolute(self.taken);
         let levels = Levels { depth, tables, actors: self.actors.by_kind() };
         self.meters.publish(&self.shared.recorder, self.endpoint.tally(), &levels);

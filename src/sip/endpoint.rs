@@ -224,9 +224,9 @@ impl<C, O: Clone> Endpoint<C, O> {
         self.layers.clients.hasten(&mut self.layers.wire, sequence);
     }
 
-    /// The requests that wait for a window: of small work, and of fan-outs.
-    pub fn unsent(&self) -> [usize; 2] {
-        self.layers.clients.queued()
+    /// The requests of `lane` that wait for a window.
+    pub fn unsent(&self, lane: Lane) -> usize {
+        self.layers.clients.queued(lane)
     }
 
     pub fn respond(&mut self, id: TransactionId, reply: &Reply) {
@@ -345,7 +345,7 @@ impl<C, O: Clone> Endpoint<C, O> {
         let Layers { wire, clients, servers, .. } = &self.layers;
         Tables {
             transactions: clients.len() + servers.len(),
-            queued: clients.queued().iter().sum(),
+            queued: Lane::ALL.into_iter().map(|lane| clients.queued(lane)).sum(),
             dialogs: self.dialogs.len(),
             timers: wire.wheel.len(),
             routing_entries: clients.routing_entries(),

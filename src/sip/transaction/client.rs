@@ -299,8 +299,8 @@ impl<C> Clients<C> {
     }
 
     /// Requests that wait for room in a window.
-    pub fn queued(&self) -> [usize; 2] {
-        self.windows.queued()
+    pub fn queued(&self, lane: Lane) -> usize {
+        self.windows.queued(lane)
     }
 
     /// The entries of every table that serves the transactions.
@@ -347,21 +347,23 @@ impl<C> Clients<C> {
         let Client { token, ref request, lane, .. } = self.table[slot as usize];
         let (id, places) = (TransactionId { token, slot }, Windows::places(request.size()));
         if self.windows.enter(&flow, id, places, lane, wire.tuning.window) {
-            self.transmit(wire, id, &flow, places);
+            self.transmit(wire, id, flow, places);
         }
     }
 
-    /// Sends a queued request for the first time. Returns whether it was still waiting for the window of `open`.
-    fn transmit(&mut self, wire: &mut Wire, id: TransactionId, open: &Flow, places: u32) -> bool {
-        let Some(client) = self.get(id) else { return false };
-        let flow = match client.state {
-            State::Queued(flow) if Windows::is_shared(&flow, open) => flow,
-            _ => return false,
-        };
-        let hold = Some(wire.now + wire.tuning.window_hold);
+    /// The flow of a request, if it is still waiting for the window of `open`.
+    fn queued_for(&mut self, id: TransactionId, open: &Flow) -> Option<Flow> {
+        match self.get(id)?.state {
+            State::Queued(flow) if Windows::is_shared(&flow, open) => Some(flow),
+            _ => None,
+        }
+    }
+
+    /// Sends a request for the first time.
+    fn transmit(&mut self, wire: &mut Wire, id: TransactionId, flow: Flow, places: u32) {
+        let (client, hold) = (&mut self.table[id.slot as usize], Some(wire.now + wire.tuning.window_hold));
         client.state = State::Sent(Sent { places, ..Sent::start(wire, &client.request, flow, id, Stage::Calling) });
         wire.wheel.reset(&mut client.timer, hold, Timer::Client(id.slot));
-        true
     }
 
     /// After any news of a request that has been sent, it leaves the window and its timer follows its state.
@@ -379,7 +381,10 @@ impl<C> Clients<C> {
         let State::Sent(Sent { flow, places: held @ 1.., .. }) = &mut client.state else { return };
         let (flow, mut freed) = (*flow, std::mem::take(held));
         while let Some((id, places)) = self.windows.next(&flow, freed, wire.tuning.window) {
-            freed = if self.transmit(wire, id, &flow, places) { 0 } else { places };
+            freed = places;
+            if let Some(flow) = self.queued_for(id, &flow) {
+                self.transmit(wire, id, flow, std::mem::take(&mut freed));
+            }
         }
     }
 

@@ -27,8 +27,8 @@ struct Window {
 #[derive(Default)]
 pub struct Windows {
     windows: HashMap<(u128, u32), Window>,
-    /// Of small work, and of fan-outs.
-    queued: [usize; 2],
+    /// In each lane.
+    queued: [usize; Lane::ALL.len()],
 }
 
 impl Windows {
@@ -37,7 +37,7 @@ impl Windows {
     }
 
     pub fn is_shared(one: &Flow, other: &Flow) -> bool {
-        destination(one) == destination(other)
+        (one.remote, one.transport) == (other.remote, other.transport) || destination(one) == destination(other)
     }
 
     /// Whether the request may go now. If not, [`Self::next`] yields it later, as a holder of its places.
@@ -48,7 +48,7 @@ impl Windows {
             window.taken += places;
         } else {
             window.queue.get_or_insert_default().push(lane, (id, places));
-            self.queued[usize::from(lane.is_fan_out())] += 1;
+            self.queued[lane as usize] += 1;
         }
         is_open
     }
@@ -65,15 +65,15 @@ impl Windows {
         let next = window.queue.as_mut().zip(lane).and_then(|(queue, lane)| queue.pop(lane));
         if let Some(((_, places), lane)) = next.zip(lane) {
             window.taken += places;
-            self.queued[usize::from(lane.is_fan_out())] -= 1;
+            self.queued[lane as usize] -= 1;
         } else if window.taken == 0 {
             entry.remove();
         }
         next
     }
 
-    pub fn queued(&self) -> [usize; 2] {
-        self.queued
+    pub fn queued(&self, lane: Lane) -> usize {
+        self.queued[lane as usize]
     }
 
     pub fn len(&self) -> usize {
