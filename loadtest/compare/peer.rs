@@ -10,7 +10,7 @@ use mcpttd::unstable::Identity;
 use mcpttd::unstable::body::regroup::RegroupBody;
 use mcpttd::unstable::sip::Body;
 
-use super::bare::Bare;
+use super::bare::{self, Bare};
 use super::kamailio;
 use crate::agent::Agent;
 use crate::link;
@@ -54,7 +54,10 @@ impl Peer {
             // It has no groups, and always tells the first N users.
             scenario.population.groups = scenario.groups();
         }
-        let (uri, padding) = (format!("sip:{}@{}", scenario.size(), self.address), vec![b' '; self.padding]);
+        let (address, is_bare) = (self.address, matches!(self.program, Program::Bare(_)));
+        let uri =
+            if is_bare { bare::uri(address, 0..scenario.size()) } else { format!("sip:{}@{address}", scenario.size()) };
+        let padding = vec![b' '; self.padding];
         let padded = |request: Request| {
             let body = Body { content: [&request.body.content, &padding[..]].concat().into(), ..request.body.clone() };
             Request { body, ..request }
@@ -62,6 +65,9 @@ impl Peer {
         let envelope = |regroup: &RegroupBody| Request { uri: uri.clone(), ..padded(from_dispatcher(regroup)) };
         let dialling = |invite: Request, members: Range<u32>| {
             let invite = padded(invite);
+            if is_bare {
+                return vec![Request { uri: bare::uri(address, members), ..invite }];
+            }
             let call =
                 |to: Identity| Request { uri: to.as_str().into(), to, call: fastrand::u64(..), ..invite.clone() };
             members.map(user).map(call).collect()
@@ -70,10 +76,12 @@ impl Peer {
             Program::Kamailio(process) => process.cpu(),
             Program::Bare(bare) => Some(bare.cpu()),
         };
-        let report =
+        let mut report =
             measure(&mut self.agent, &scenario, Manner { envelope: &envelope, dialling: &dialling }, linger, cpu)?;
-        if let Program::Kamailio(process) = &mut self.program {
-            process.check_running()?;
+        match &mut self.program {
+            Program::Kamailio(process) => process.check_running()?,
+            // It is a thread of this process.
+            Program::Bare(_) => report.own_cpu = report.own_cpu.saturating_sub(report.server_cpu.unwrap_or_default()),
         }
         self.padding = (self.padding as u64 + notice_size).saturating_sub(report.results.mean_notice_size) as usize;
         Ok(report)

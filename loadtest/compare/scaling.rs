@@ -20,7 +20,7 @@ use crate::server::{Addresses, Server, Setup};
 use crate::work::registration::register;
 use crate::work::regroup::from_dispatcher;
 use crate::work::{Listener, Received, failure};
-use crate::{link, print};
+use crate::{cpu, link, print};
 
 const POPULATION: Population = Population { groups: 32, group_size: 1000 };
 /// The fan-outs that are asked for ahead of those that are done.
@@ -56,20 +56,25 @@ pub fn rate_ratio(runs: usize) -> Result<f64> {
     for _ in 0..=runs {
         rates.push([rate(&mut [&mut one])?, rate(&mut [&mut two])?, rate(&mut [&mut one, &mut other])?]);
     }
-    let [one, two, apart] = [0, 1, 2].map(|kind| median(rates[1..].iter().map(|run| run[kind])));
-    print(format_args!(
-        "Notices a second: {one:.0} on one shard, {two:.0} on two, {apart:.0} on two separate servers"
-    ))?;
-    Ok(two / one)
+    print("                        notices a second   busy cores   CPU, µs/notice")?;
+    let mut medians = Vec::new();
+    for (kind, name) in ["one shard", "two shards", "two separate servers"].into_iter().enumerate() {
+        let [rate, cores] = [0, 1].map(|figure| median(rates[1..].iter().map(|run| run[kind][figure])));
+        print(format_args!("{name:<24}{rate:>16.0}{cores:>13.2}{:>17.2}", 1e6 * cores / rate))?;
+        medians.push(rate);
+    }
+    Ok(medians[1] / medians[0])
 }
 
-fn rate(rigs: &mut [&mut Rig]) -> Result<f64> {
-    let (start, wait) = (Instant::now(), Duration::from_millis(2) / rigs.len() as u32);
+/// Notices a second, and the cores that this takes. Beside one shard, the store and the generator have a core to spare.
+fn rate(rigs: &mut [&mut Rig]) -> Result<[f64; 2]> {
+    let (start, cpu_before, wait) = (Instant::now(), cpu::own(), Duration::from_millis(2) / rigs.len() as u32);
     rigs.iter_mut().for_each(|rig| rig.begin());
     while rigs.iter_mut().try_fold(false, |is_busy, rig| rig.advance(wait).map(|has_more| is_busy || has_more))? {
         ensure!(start.elapsed() < PATIENCE, "some notices never came");
     }
-    Ok((rigs.len() as u64 * FAN_OUTS * u64::from(POPULATION.group_size)) as f64 / start.elapsed().as_secs_f64())
+    let notices = rigs.len() as u64 * FAN_OUTS * u64::from(POPULATION.group_size);
+    Ok([notices as f64, (cpu::own() - cpu_before).as_secs_f64()].map(|total| total / start.elapsed().as_secs_f64()))
 }
 
 /// The 200 to a notice repeats its fields from Via to CSeq.

@@ -85,9 +85,8 @@ impl Figures {
 
 pub fn take_turns(bench: &Bench, scenario: &str, kamailio: Option<&Path>) -> Result<Turns> {
     let scenario = Scenario { shards: Some(NonZeroU8::MIN), ..Scenario::parse(&built_in(scenario))? };
-    let is_calls = matches!(scenario.activity, Activity::Calls(_));
     let kamailio = kamailio.map(|program| Peer::kamailio(program, &scenario, bench.core)).transpose()?;
-    let bare = (!is_calls).then(|| Peer::bare(&scenario, bench.core)).transpose()?;
+    let bare = Some(Peer::bare(&scenario, bench.core)?);
     let mut peers = [("Kamailio", kamailio, AFTERMATH, Vec::new()), ("bare", bare, LINGER, Vec::new())];
     let mut server = Server::start(&setup(&scenario), Some(bench.core))?;
     let (mut agent, mut ours) = (populate(&server, &scenario)?, Vec::new());
