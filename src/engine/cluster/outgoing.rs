@@ -78,10 +78,13 @@ impl Outgoing {
         loop {
             let outcome = self.connect(&links).await;
             let is_lasting = self.stalled_for() > HANDSHAKE_TIME / 2;
-            if let (Err(error), false, true) = (outcome, std::mem::replace(&mut has_complained, is_lasting), is_lasting)
+            if let Err(error) = outcome
+                && is_lasting
+                && !has_complained
             {
                 tracing::warn!(%error, node = self.to.name, "another node is out of reach");
             }
+            has_complained = is_lasting;
             sleep(RECONNECT).await;
         }
     }
