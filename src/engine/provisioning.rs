@@ -21,7 +21,7 @@ use crate::mcptt::operator::{Operation, Report};
 use crate::mcptt::{ActorKey, System};
 use crate::source::Problem;
 use crate::store::etcd::EtcdStore;
-use crate::store::{Store, Table, damaged};
+use crate::store::{Haste, Store, Table, damaged};
 
 /// The IDs that may have an edit. A reload forgets the deletions that no longer hide anything.
 const MAX_EDITS: usize = 1 << 21;
@@ -172,7 +172,7 @@ impl Health {
             return self.store_shared(etcd, id, value).await;
         }
         let (journal, deadline) = (&self.shared.journal, self.now() + PATIENCE);
-        let submit = |value| journal.submit(std::iter::once((Table::Edits.key(id), value)), None);
+        let submit = |value| journal.submit(std::iter::once((Table::Edits.key(id), value)), Haste::Urgent, None);
         let ticket = (!journal.is_down()).then(|| submit(value.map(Vec::from))).ok_or(Setback::Unstored)?;
         while !journal.is_stored(ticket) {
             if journal.is_down() {
@@ -254,8 +254,9 @@ impl Health {
         // The files of another node may still have what they hide.
         spent.retain(|_| provisioning.etcd.is_none());
         spent.iter().chain(&reverted).for_each(|id| drop(provisioning.edits.remove(id)));
-        (!spent.is_empty())
-            .then(|| self.shared.journal.submit(spent.iter().map(|id| (Table::Edits.key(id), None)), None));
+        (!spent.is_empty()).then(|| {
+            self.shared.journal.submit(spent.iter().map(|id| (Table::Edits.key(id), None)), Haste::Urgent, None)
+        });
         super::server::follow_partners(&self.service());
         self.visit(Shard::catch_up).await;
         // To free a large directory takes long, so it must not fall to the shard that is the last to let go.
@@ -269,7 +270,7 @@ impl Health {
         let kept = self.provisioning.edits.get(id).map(|bytes| bytes.to_vec());
         match &self.provisioning.etcd {
             Some(etcd) => self.undo_revert(etcd, id, kept).await,
-            None => _ = self.shared.journal.submit(std::iter::once((Table::Edits.key(id), kept)), None),
+            None => _ = self.shared.journal.submit(std::iter::once((Table::Edits.key(id), kept)), Haste::Urgent, None),
         }
     }
 

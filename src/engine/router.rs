@@ -40,7 +40,7 @@ impl Shard {
             Effect::Record(entry) => self.shared.records.get().map_or((), |records| records.add(entry)),
             Effect::FanOut(users, notice, id) => self.fan_out(&users, &notice, id.map(|id| (from.clone(), id))),
             Effect::Write(key, value, id) if self.branch.is_some() => self.write_in_cluster(from, key, value, id),
-            Effect::Write(key, value, id) => self.saves.write(key, value, id.map(|id| (from.clone(), id))),
+            Effect::Write(key, value, id) => self.saves.write(key, value, id.map(|id| (from.clone(), id)), self.lane),
             Effect::Request(system, request, cookie) => match service.partner(system) {
                 None => {
                     let responder = if let Cookie::Nothing = cookie {

@@ -24,9 +24,20 @@ struct Queue {
     last: Ticket,
     /// The shards that wait to hear what becomes of the writes.
     waiting: BTreeSet<u8>,
-    /// Somebody waits for one of the writes.
-    is_pressing: bool,
+    /// That of the most pressing write.
+    haste: Haste,
     is_closed: bool,
+}
+
+/// Who waits for a write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Haste {
+    /// Nobody, so it goes with the next commit, or after [`Writer::LAG`] if there is none.
+    #[default]
+    Behind,
+    /// An answer. In a stream of these, it waits up to [`Writer::GATHERING`] for company.
+    Awaited,
+    Urgent,
 }
 
 pub struct Journal {
@@ -68,23 +79,24 @@ impl Journal {
     }
 
     /// `waiter` is the shard to wake once they are stored, or have failed.
-    pub fn submit(&self, writes: impl Iterator<Item = (Key, Option<Vec<u8>>)>, waiter: Option<u8>) -> Ticket {
+    pub fn submit(
+        &self,
+        writes: impl Iterator<Item = (Key, Option<Vec<u8>>)>,
+        haste: Haste,
+        waiter: Option<u8>,
+    ) -> Ticket {
         let mut queue = self.queue();
         queue.writes.extend(writes);
         queue.waiting.extend(waiter);
-        (queue.last, queue.is_pressing) = (queue.last + 1, true);
-        self.arrival.notify_one();
-        queue.last
-    }
-
-    /// Nobody waits for these, so they go with the next commit, or after [`Writer::LAG`] if there is none.
-    pub fn submit_behind(&self, writes: impl Iterator<Item = (Key, Option<Vec<u8>>)>) {
-        let mut queue = self.queue();
-        if self.is_stored(queue.last) {
+        let haste = match haste.max(queue.haste) {
+            Haste::Awaited if queue.writes.len() >= Writer::PLENTY => Haste::Urgent,
+            haste => haste,
+        };
+        if haste > queue.haste || self.is_stored(queue.last) {
             self.arrival.notify_one();
         }
-        queue.writes.extend(writes);
-        queue.last += 1;
+        (queue.last, queue.haste) = (queue.last + 1, haste);
+        queue.last
     }
 
     pub fn is_stored(&self, ticket: Ticket) -> bool {
@@ -116,6 +128,11 @@ impl Journal {
     pub fn close(&self) {
         self.queue().is_closed = true;
         self.arrival.notify_one();
+    }
+
+    fn await_haste(&self, haste: Haste, longest: Duration) {
+        let may_wait = |queue: &mut Queue| queue.haste < haste && !queue.is_closed && !self.is_down();
+        drop(self.arrival.wait_timeout_while(self.queue(), longest, may_wait));
     }
 
     fn advance(&self, mark: &AtomicU64, ticket: Ticket, cause: impl std::fmt::Display) {
@@ -151,6 +168,11 @@ impl Writer {
     pub const RETRY: Duration = Duration::from_secs(1);
     /// A commit costs as much as a hundred notices, however little is in it.
     const LAG: Duration = Duration::from_millis(100);
+    /// After this many commits with an answer waiting at the end of each, the writer is busy for their number alone.
+    const STREAM: u8 = 4;
+    const GATHERING: Duration = Duration::from_millis(10);
+    /// Writes that are worth a commit of their own.
+    const PLENTY: usize = 32;
 
     pub fn new(journal: Arc<Journal>) -> Self {
         Self { journal, unwritten: Batch::new() }
@@ -166,7 +188,7 @@ impl Writer {
         let mut queue = journal.queue();
         let (ticket, mut writes) = (queue.last, std::mem::take(&mut queue.writes));
         let mut waiting = std::mem::take(&mut queue.waiting);
-        queue.is_pressing = false;
+        queue.haste = Haste::Behind;
         drop(queue);
         self.unwritten.append(&mut writes);
         let began = Instant::now();
@@ -190,14 +212,17 @@ impl Writer {
 
     /// Commits until the journal is closed.
     pub fn run(mut self, store: &mut dyn Store, mut wake: impl FnMut(u8)) {
-        let journal = self.journal.clone();
+        let (journal, mut in_a_row) = (self.journal.clone(), 0);
         loop {
             let is_idle = |queue: &mut Queue| journal.is_stored(queue.last) && !queue.is_closed;
             drop(journal.arrival.wait_while(journal.queue(), is_idle));
-            let may_lag = |queue: &mut Queue| !queue.is_pressing && !queue.is_closed && !journal.is_down();
-            let woken = journal.arrival.wait_timeout_while(journal.queue(), Self::LAG, may_lag);
-            let is_closed = woken.map_or(true, |(queue, _)| queue.is_closed);
+            journal.await_haste(Haste::Awaited, Self::LAG);
+            if in_a_row >= Self::STREAM {
+                journal.await_haste(Haste::Urgent, Self::GATHERING);
+            }
+            let is_closed = journal.queue().is_closed;
             let has_failed = self.has_work() && !self.commit(store, &mut wake);
+            in_a_row = if journal.queue().haste > Haste::Behind { Self::STREAM.min(in_a_row + 1) } else { 0 };
             if is_closed {
                 return;
             } else if has_failed {
@@ -215,35 +240,62 @@ mod tests {
     use crate::identity::Identity;
     use crate::store::Table;
 
-    /// Reports the size of each commit.
-    struct Sizes(mpsc::Sender<usize>);
+    fn write(user: &str) -> impl Iterator<Item = (Key, Option<Vec<u8>>)> {
+        std::iter::once((Table::Users.key(&Identity::parse(user).unwrap()), None))
+    }
 
-    impl Store for Sizes {
+    struct OnCommit<F>(F);
+
+    impl<F: FnMut(&Batch) + Send> Store for OnCommit<F> {
         fn scan(&mut self, _: Table, _: &mut dyn FnMut(Key, &[u8]) -> std::io::Result<()>) -> std::io::Result<()> {
             Ok(())
         }
 
         fn commit(&mut self, batch: &Batch) -> std::io::Result<()> {
-            self.0.send(batch.len()).map_err(std::io::Error::other)
+            self.0(batch);
+            Ok(())
         }
     }
 
     #[test]
     fn a_write_that_nobody_waits_for_is_stored_with_the_next_or_alone_or_at_the_close() {
         let (journal, (sizes, commits)) = (Journal::new(), mpsc::channel());
-        let write = |user| std::iter::once((Table::Users.key(&Identity::parse(user).unwrap()), None));
         let next_commit = || commits.recv_timeout(Duration::from_secs(60));
-        journal.submit_behind(write("sip:a@h"));
-        journal.submit(write("sip:b@h"), None);
+        journal.submit(write("sip:a@h"), Haste::Behind, None);
+        journal.submit(write("sip:b@h"), Haste::Awaited, None);
         let writer = Writer::new(journal.clone());
-        std::thread::spawn(move || writer.run(&mut Sizes(sizes), drop));
+        std::thread::spawn(move || writer.run(&mut OnCommit(|batch: &Batch| sizes.send(batch.len()).unwrap()), drop));
         assert_eq!(next_commit(), Ok(2));
         for _ in 0..3 {
-            journal.submit_behind(write("sip:c@h"));
+            journal.submit(write("sip:c@h"), Haste::Behind, None);
             assert_eq!(next_commit(), Ok(1));
         }
-        journal.submit_behind(write("sip:d@h"));
+        journal.submit(write("sip:d@h"), Haste::Behind, None);
         journal.close();
         assert_eq!([next_commit(), next_commit()], [Ok(1), Err(mpsc::RecvTimeoutError::Disconnected)]);
+    }
+
+    #[test]
+    fn a_stream_of_writes_is_gathered() {
+        let (journal, mut commits) = (Journal::new(), Vec::new());
+        let submit = || _ = journal.submit(write("sip:a@h"), Haste::Awaited, None);
+        let mut store = OnCommit(|_: &Batch| {
+            commits.push(Instant::now());
+            if commits.len() <= Writer::STREAM.into() { submit() } else { journal.close() }
+        });
+        submit();
+        Writer::new(journal.clone()).run(&mut store, drop);
+        assert!(matches!(commits[..], [.., before, last] if last - before >= Writer::GATHERING));
+    }
+
+    #[test]
+    fn plenty_of_writes_are_urgent_if_an_answer_waits_for_them() {
+        let journal = Journal::new();
+        let after = |user: usize, haste| {
+            journal.submit(write(&format!("sip:u{user}@h")), haste, None);
+            journal.queue().haste
+        };
+        assert!((1..Writer::PLENTY).all(|user| after(user, Haste::Awaited) == Haste::Awaited));
+        assert_eq!(after(0, Haste::Behind), Haste::Urgent);
     }
 }

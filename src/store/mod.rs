@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 pub use disk::DiskStore;
-pub use journal::{Journal, Ticket, Writer};
+pub use journal::{Haste, Journal, Ticket, Writer};
 pub use key::{Key, Table};
 
 /// The new value of each key. A key with none is deleted.

@@ -22,6 +22,7 @@ use crate::engine::pump::Parcel;
 use crate::engine::work::Mail;
 use crate::engine::{Health, Shard, restoring};
 use crate::partition::{NodeId, Partition, Partitions};
+use crate::store::Haste;
 use crate::store::etcd::{Outdated, Revision};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -309,7 +310,7 @@ impl Keeper {
     fn flush(&self) -> io::Result<()> {
         self.runtime.block_on(self.health.visit(|shard| shard.saves.submit(shard.index, shard.endpoint.now())));
         let (journal, deadline) = (&self.health.shared.journal, Instant::now() + FLUSH_TIME);
-        let ticket = journal.submit(std::iter::empty(), None);
+        let ticket = journal.submit(std::iter::empty(), Haste::Urgent, None);
         while !journal.is_stored(ticket) {
             (Instant::now() < deadline).then_some(()).ok_or(io::ErrorKind::TimedOut)?;
             std::thread::sleep(Duration::from_micros(250));

@@ -96,6 +96,8 @@ pub struct Write {
     pub key: Key,
     pub value: Option<Bytes>,
     pub awaited: Option<Token>,
+    #[serde(default)]
+    pub lane: Lane,
 }
 
 /// How far one shard has come. Each is the serial of a map, and follows all the mail that it speaks of.

@@ -186,7 +186,14 @@ impl Shard {
         awaited: Option<Token>,
     ) {
         let life = self.branch().view.map.tenure(actor.id().partition()).life;
-        self.write_for(Write { actor: actor.clone(), life, key, value: value.map(Bytes::from), awaited });
+        self.write_for(Write {
+            actor: actor.clone(),
+            life,
+            key,
+            value: value.map(Bytes::from),
+            awaited,
+            lane: self.lane,
+        });
     }
 
     /// Only the owner of a partition writes its records.
@@ -200,7 +207,12 @@ impl Shard {
         } else if branch.paused.has(partition) {
             branch.unwritten.push(write);
         } else {
-            self.saves.write(write.key, write.value.map(Vec::from), write.awaited.map(|id| (write.actor, id)));
+            self.saves.write(
+                write.key,
+                write.value.map(Vec::from),
+                write.awaited.map(|id| (write.actor, id)),
+                write.lane,
+            );
         }
     }
 
