@@ -6,7 +6,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::floor::Claim;
-use super::floor::message::{Denial, Field, Indicator, Kind, MAX_REFERENCES, Message, Revocation, Track};
+use super::floor::message::{Denial, Field, Indicator, Kind, MAX_REFERENCES, Message, Revocation, Track, or_unknown};
 use super::output::{Count, Discard, Output};
 use super::packet::{self, Allowance};
 use super::path::Path;
@@ -124,7 +124,7 @@ impl Audience {
         let (member, mut references) = (&self[seat], earlier.map(|track| track.references).unwrap_or_default());
         references.truncate(MAX_REFERENCES - 1);
         references.push((member.leg.bits() as u32) << SEAT_BITS | seat.0);
-        let participant_type = member.participant_type().unwrap_or("unknown").into();
+        let participant_type = or_unknown(member.participant_type().unwrap_or_default()).into();
         Track { may_queue: member.may_queue, participant_type, references }
     }
 

@@ -181,7 +181,6 @@ pub fn loose_route(text: &str, uri: &Uri<'_>) -> Box<str> {
 /// The URI of the first route and the lines after it, if that route is a strict router of RFC 2543.
 fn strict_route(lines: &str) -> Option<(&str, &str)> {
     let (first, rest) = syntax::cut(lines.strip_prefix("Route: ")?, b'\n')?;
-    // Nearly every route ends like this, which needs no parsing.
-    let route = NameAddr::parse(Some(first.trim_ascii_end()).filter(|route| !route.ends_with(";lr>"))?)?;
+    let route = NameAddr::parse(first.trim_ascii_end())?;
     syntax::parameter(route.parsed_uri()?.parameters, "lr").is_none().then_some((route.uri, rest))
 }

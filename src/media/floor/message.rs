@@ -278,7 +278,7 @@ impl Message {
 }
 
 /// A participant type may not be empty (8.2.3.13). The word is that of 6.5.4.2.
-fn or_unknown(participant_type: &str) -> &str {
+pub fn or_unknown(participant_type: &str) -> &str {
     if participant_type.is_empty() { "unknown" } else { participant_type }
 }
 
