@@ -33,31 +33,55 @@ impl Finding {
     }
 }
 
+/// One bar of a plot. Its `length` is 1 at the line.
+struct Bar {
+    work: &'static str,
+    figure: f64,
+    length: f64,
+    colour: &'static str,
+}
+
 impl Findings {
+    /// Two plots, one above the other.
     pub fn to_svg(&self) -> String {
-        const LEFT: f64 = 390.0;
-        const UNIT: f64 = 200.0;
-        let (height, line) = (28 * self.0.len() + 40, LEFT + UNIT);
-        let mut svg = format!(
+        let to_target = self.0.iter().map(|finding| {
+            let colour = if finding.is_met() { "#2b7a4b" } else { "#b3402a" };
+            Bar { work: finding.work, figure: finding.figure, length: finding.share(), colour }
+        });
+        let to_bare = self.0.iter().filter_map(|finding| {
+            let (work, figure) = (finding.work.split(" ÷").next()?, finding.to_bare?);
+            Some(Bar { work, figure, length: figure, colour: "#3b6ea5" })
+        });
+        let mut plots = String::new();
+        let middle = plot(&mut plots, 0, "the target; a shorter bar is better", 200.0, to_target);
+        let height = plot(&mut plots, middle, "the bare loop", 40.0, to_bare);
+        format!(
             "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 840 {height}' font-family='sans-serif' font-size='13'>\n\
-             <rect width='840' height='{height}' fill='white'/>\n\
-             <text x='{line}' y='18' text-anchor='middle'>the target; a shorter bar is better</text>\n"
-        );
-        for (finding, top) in self.0.iter().zip((30..).step_by(28)) {
-            let (width, colour) =
-                (UNIT * finding.share().min(2.0), if finding.is_met() { "#2b7a4b" } else { "#b3402a" });
-            let (middle, Finding { work, figure, .. }) = (top + 14, finding);
-            let _ = writeln!(
-                svg,
-                "<text x='{}' y='{middle}' text-anchor='end'>{work}</text>\
-                 <rect x='{LEFT}' y='{top}' width='{width:.0}' height='19' fill='{colour}'/>\
-                 <text x='{:.0}' y='{middle}'>{figure:.2}</text>",
-                LEFT - 8.0,
-                LEFT + width.max(UNIT) + 6.0
-            );
-        }
-        svg + &format!("<path d='M{line} 24V{}' stroke='black'/>\n</svg>\n", height - 8)
+             <rect width='840' height='{height}' fill='white'/>\n{plots}</svg>\n"
+        )
     }
+}
+
+/// Draws `bars` from `start` down, with a line at `unit` pixels. Returns where the next plot may start.
+fn plot(svg: &mut String, start: usize, line_name: &str, unit: f64, bars: impl Iterator<Item = Bar>) -> usize {
+    const LEFT: f64 = 390.0;
+    const WIDEST: f64 = 400.0;
+    let (line, mut top) = (LEFT + unit, start + 30);
+    let _ = writeln!(svg, "<text x='{line}' y='{}' text-anchor='middle'>{line_name}</text>", start + 18);
+    for Bar { work, figure, length, colour } in bars {
+        let (width, middle) = ((unit * length).min(WIDEST), top + 14);
+        let _ = writeln!(
+            svg,
+            "<text x='{}' y='{middle}' text-anchor='end'>{work}</text>\
+             <rect x='{LEFT}' y='{top}' width='{width:.0}' height='19' fill='{colour}'/>\
+             <text x='{:.0}' y='{middle}'>{figure:.2}</text>",
+            LEFT - 8.0,
+            LEFT + width.max(unit) + 6.0
+        );
+        top += 28;
+    }
+    let _ = writeln!(svg, "<path d='M{line} {}V{}' stroke='black'/>", start + 24, top + 2);
+    top + 10
 }
 
 impl fmt::Display for Findings {

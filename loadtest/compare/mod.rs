@@ -96,11 +96,8 @@ impl Bench {
         let beside = |work, scenario, figure: fn(Figures) -> f64, most| -> Result<_> {
             let turns = take_turns(self, scenario, self.kamailio.as_deref())?;
             let [to_kamailio, to_bare] =
-                [turns.kamailio, turns.bare].map(|peer| Some(figure(turns.ours) / figure(peer?)));
-            Ok((
-                Finding { work, figure: to_kamailio.context("no Kamailio")?, target: AtMost(most), to_bare },
-                turns.ours,
-            ))
+                [turns.kamailio.context("no Kamailio")?, turns.bare].map(|peer| figure(turns.ours) / figure(peer));
+            Ok((Finding { work, figure: to_kamailio, target: AtMost(most), to_bare: Some(to_bare) }, turns))
         };
         let [cpu, time]: [fn(Figures) -> f64; 2] = [|run| run.server_cpu, |run| run.last_notice];
         Ok(match part {
@@ -112,7 +109,8 @@ impl Bench {
                 let scenario = include_str!("../scenarios/group-10000.toml");
                 let (last, large) = beside("Time to the last of 10,000 notices ÷ Kamailio", scenario, time, 1.0 / 3.0)?;
                 let small = take_turns(self, include_str!("../scenarios/group-100.toml"), None)?.ours;
-                vec![usual, last, alone("CPU per notice, 10,000 users ÷ 100", cpu(large) / cpu(small), AtMost(1.2))]
+                let growth = alone("CPU per notice, 10,000 users ÷ 100", cpu(large.ours) / cpu(small), AtMost(1.2));
+                vec![usual, last, Finding { to_bare: Some(cpu(large.ours) / cpu(large.bare)), ..growth }]
             }
             Part::Tcp => {
                 let scenario = include_str!("../scenarios/tcp-1000.toml");

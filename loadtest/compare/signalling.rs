@@ -34,7 +34,7 @@ pub struct Figures {
 pub struct Turns {
     pub ours: Figures,
     pub kamailio: Option<Figures>,
-    pub bare: Option<Figures>,
+    pub bare: Figures,
 }
 
 impl Figures {
@@ -85,9 +85,10 @@ impl Figures {
 
 pub fn take_turns(bench: &Bench, scenario: &str, kamailio: Option<&Path>) -> Result<Turns> {
     let scenario = Scenario { shards: Some(NonZeroU8::MIN), ..Scenario::parse(&built_in(scenario))? };
-    let kamailio = kamailio.map(|program| Peer::kamailio(program, &scenario, bench.core)).transpose()?;
-    let bare = Some(Peer::bare(&scenario, bench.core)?);
-    let mut peers = [("Kamailio", kamailio, AFTERMATH, Vec::new()), ("bare", bare, LINGER, Vec::new())];
+    let mut peers = vec![("bare", Peer::bare(&scenario, bench.core)?, LINGER, Vec::new())];
+    if let Some(program) = kamailio {
+        peers.insert(0, ("Kamailio", Peer::kamailio(program, &scenario, bench.core)?, AFTERMATH, Vec::new()));
+    }
     let mut server = Server::start(&setup(&scenario), Some(bench.core))?;
     let (mut agent, mut ours) = (populate(&server, &scenario)?, Vec::new());
     print(Figures::heading(&scenario))?;
@@ -98,7 +99,6 @@ pub fn take_turns(bench: &Bench, scenario: &str, kamailio: Option<&Path>) -> Res
         report.verdict().with_context(|| format!("mcpttd\n{report}\n"))?;
         let paused = server.cpu();
         for (peer_name, peer, linger, runs) in &mut peers {
-            let Some(peer) = peer else { continue };
             let yardstick = peer.run(&scenario, *linger, report.results.mean_notice_size)?;
             // What it has refused or left unfinished would make it a different job.
             yardstick.verdict().with_context(|| format!("{peer_name}\n{yardstick}\n"))?;
@@ -109,7 +109,8 @@ pub fn take_turns(bench: &Bench, scenario: &str, kamailio: Option<&Path>) -> Res
         report.server_cpu = report.server_cpu.zip(meanwhile).map(|(during, after)| during + after);
         ours.push(Figures::of(&report)?.print(&name, "mcpttd")?);
     }
-    let [kamailio, bare] =
-        peers.map(|(name, peer, _, runs)| peer.map(|_| Figures::median(&runs[1..]).print("median", name)).transpose());
-    Ok(Turns { kamailio: kamailio?, bare: bare?, ours: Figures::median(&ours[1..]).print("median", "mcpttd")? })
+    let medians = peers.iter().map(|(name, _, _, runs)| Figures::median(&runs[1..]).print("median", name));
+    let mut medians = medians.collect::<Result<Vec<_>>>()?;
+    let bare = medians.pop().expect("the bare loop is the last of the peers");
+    Ok(Turns { kamailio: medians.pop(), bare, ours: Figures::median(&ours[1..]).print("median", "mcpttd")? })
 }
