@@ -39,7 +39,7 @@ groups:
         annotations:
           summary: New requests are refused for congestion.
 
-      # The warning before that: by default, refusals begin at 100 ms.
+      # The warning before that: by default, an overload is held to 100 ms.
       - alert: McpttQueueDelayHigh
         expr: >-
           histogram_quantile(0.95, sum by (instance, shard, le) (rate(mcptt_shard_queue_delay_seconds_bucket[5m])))

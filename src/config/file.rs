@@ -1,7 +1,7 @@
 //! The keys of the settings file, with their defaults. docs/settings.md gives the reasons.
 
 use std::hash::Hash;
-use std::num::{NonZeroU16, NonZeroU32};
+use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -136,6 +136,7 @@ table!(
         #[serde(deserialize_with = "positive")]
         backlog: usize = 200_000,
         queue_delay: Span<1, 32_000> = Span(Duration::from_millis(100)),
+        burst: NonZeroU8 = NonZeroU8::new(5).expect("it is not zero"),
         #[serde(deserialize_with = "positive")]
         transactions: usize = 4_000_000,
         #[serde(deserialize_with = "positive")]

@@ -2,16 +2,13 @@
 
 use super::Shard;
 use super::cluster::Letter;
-use super::load::Charge;
+use super::load::{Charge, RETRY_SPREAD};
 use super::work::Place;
 use crate::lanes::Lane;
 use crate::mcptt::intake::{self, Admitted};
 use crate::mcptt::{Answer, Function, Input, Link, Peer, Registration, Responder, render};
 use crate::sip::{Incoming, Method, Refresher};
 use crate::time::Time;
-
-/// Clients that are refused come back spread over this many seconds.
-const RETRY_SPREAD: u32 = 5;
 
 /// Some of the groups whose calls have been charged for in the last second.
 #[derive(Default)]
@@ -82,7 +79,7 @@ impl Shard {
     }
 
     pub(super) fn is_too_much(&self, is_fan_out: bool) -> bool {
-        self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits)
+        self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits, self.endpoint.now())
             || self.branch.as_ref().is_some_and(|branch| branch.held >= self.shared.limits.backlog)
     }
 

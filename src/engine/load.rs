@@ -8,6 +8,8 @@ use crate::config::Limits;
 use crate::lanes::Lane;
 use crate::time::Time;
 
+/// Clients that are refused come back spread over this many seconds.
+pub const RETRY_SPREAD: u32 = 5;
 /// Fan-outs may be this many times further behind than small work. One alone takes longer than the limit.
 const FAN_OUT_FACTOR: u32 = 10;
 /// What an input is taken to cost until that has been measured, and at most.
@@ -34,6 +36,8 @@ pub struct Load {
     levels: Box<[Level]>,
     /// The sums of those of small work, and of fan-outs.
     charges: [AtomicUsize; 2],
+    /// Until when a burst gets no longer wait, in microseconds.
+    congested_until: AtomicU64,
 }
 
 /// The time that a shard takes for one input, with its share of the receiving and sending.
@@ -62,6 +66,10 @@ impl Pace {
         self.busy = has_work.then_some((now, taken));
     }
 
+    pub fn inputs_in(&self, span: Duration) -> usize {
+        (span.as_nanos() / self.per_input.as_nanos().max(1)) as usize
+    }
+
     fn of(&self, inputs: usize) -> Duration {
         self.per_input.saturating_mul(inputs.try_into().unwrap_or(u32::MAX))
     }
@@ -69,7 +77,8 @@ impl Pace {
 
 impl Load {
     pub fn new(shards: usize) -> Self {
-        Self { levels: (0..shards).map(|_| Level::default()).collect(), charges: Default::default() }
+        let (charges, congested_until) = Default::default();
+        Self { levels: (0..shards).map(|_| Level::default()).collect(), charges, congested_until }
     }
 
     pub fn shards(&self) -> usize {
@@ -98,14 +107,20 @@ impl Load {
         (level.backlog.load(Relaxed), Duration::from_micros(level.waits[0].load(Relaxed)))
     }
 
-    /// Whether a new request is to be refused.
-    pub fn is_too_much(&self, is_fan_out: bool, pace: &Pace, limits: &Limits) -> bool {
+    /// Whether a new request is to be refused. A refusal costs its sender seconds, so a burst is worth a longer wait.
+    /// Once that has not been enough, it is an overload, in which a longer queue gains nothing.
+    pub fn is_too_much(&self, is_fan_out: bool, pace: &Pace, limits: &Limits, now: Time) -> bool {
         let wait = |size: usize| {
             let measured = self.levels.iter().map(|level| level.waits[size].load(Relaxed)).max().unwrap_or(0);
             (Duration::from_micros(measured), pace.of(self.charges[size].load(Relaxed) / self.shards()))
         };
         let ((small, small_charged), (large, large_charged), limit) = (wait(0), wait(1), limits.queue_delay.0);
-        small.max(small_charged) > limit
+        let is_congested = now.as_micros() < self.congested_until.load(Relaxed);
+        let is_late = small.max(small_charged) > if is_congested { limit } else { limit * limits.burst.get().into() };
+        if is_late {
+            self.congested_until.store(now.plus_seconds(RETRY_SPREAD).as_micros(), Relaxed);
+        }
+        is_late
             || is_fan_out && large + large_charged > FAN_OUT_FACTOR * limit
             || self.levels.iter().map(|level| level.backlog.load(Relaxed)).sum::<usize>() >= limits.backlog
     }

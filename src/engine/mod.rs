@@ -19,6 +19,7 @@ mod meters;
 mod provisioning;
 mod pump;
 mod queue;
+mod ration;
 mod records;
 mod recovery;
 mod relay;

@@ -10,7 +10,7 @@ use slab::Slab;
 use super::actors::Actors;
 use super::load::Charge;
 use super::work::{Delivery, Place, Progress};
-use crate::lanes::{Lane, Lanes};
+use crate::lanes::{Lane, Lanes, Shares};
 use crate::mcptt::Input;
 use crate::time::Time;
 
@@ -55,32 +55,33 @@ impl Queue {
         self.depth += 1;
     }
 
-    /// `is_ahead` is as for [`Lanes::choose_sparing`].
-    pub fn pop(&mut self, actors: &mut Actors, is_ahead: bool) -> Option<(Delivery, Place)> {
+    pub fn pop(&mut self, actors: &mut Actors, shares: Shares) -> Option<(Delivery, Place)> {
         loop {
-            let lane = if is_ahead { self.lanes.choose_sparing() } else { self.lanes.choose() }?;
-            let due = self.lanes.of(lane)[0];
-            let Waiting { slot, ref work, .. } = self.waiting[due as usize];
-            let first = if work.is_some() { actors.slot(slot).queued.0 } else { due };
-            let Waiting { next, since, charge, ref mut work, .. } = self.waiting[first as usize];
-            let work = work.take();
-            if first == due {
-                self.lanes.pop(lane);
-                self.waiting.remove(due as usize);
+            let lane = self.lanes.choose(shares)?;
+            // Those that were taken along cost their lane no turn.
+            while let Some(&due) = self.lanes.of(lane).front() {
+                let Waiting { slot, ref work, .. } = self.waiting[due as usize];
+                let first = if work.is_some() { actors.slot(slot).queued.0 } else { due };
+                let Waiting { next, since, charge, ref mut work, .. } = self.waiting[first as usize];
+                let work = work.take();
+                if first == due {
+                    self.lanes.pop(lane);
+                    self.waiting.remove(due as usize);
+                }
+                let Some((input, progress)) = work else { continue };
+                actors.slot(slot).queued.0 = next;
+                self.depth -= 1;
+                if self.depth == 0 {
+                    self.rest();
+                }
+                return Some((Delivery { slot, input, progress, lane }, Place { lane, since, charge }));
             }
-            let Some((input, progress)) = work else { continue };
-            actors.slot(slot).queued.0 = next;
-            self.depth -= 1;
-            if self.depth == 0 {
-                self.rest();
-            }
-            return Some((Delivery { slot, input, progress, lane }, Place { lane, since, charge }));
         }
     }
 
     /// An empty slab starts again from its first entry, so that the next fan-out is laid out in order.
     fn rest(&mut self) {
-        while let Some(lane) = self.lanes.choose() {
+        while let Some(lane) = self.lanes.choose(Shares::Usual) {
             self.lanes.pop(lane);
         }
         self.waiting.clear();
@@ -97,5 +98,24 @@ impl Queue {
     /// How long the oldest input of `lane` has waited.
     pub fn delay_of(&self, lane: Lane, now: Time) -> Duration {
         self.lanes.of(lane).front().map_or(Duration::ZERO, |&index| now - self.waiting[index as usize].since)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::Identity;
+    use crate::mcptt::ActorKey;
+
+    #[test]
+    fn inputs_that_were_taken_along_cost_their_lane_no_turn() {
+        let (mut queue, mut actors) = (Queue::default(), Actors::default());
+        let runs = [(0..50, Lane::FanOut), (0..50, Lane::Emergency), (50..51, Lane::FanOut), (51..100, Lane::New)];
+        for (user, lane) in runs.into_iter().flat_map(|(users, lane)| users.map(move |user| (user, lane))) {
+            let slot = actors.find_or_insert(ActorKey::User(Identity::parse(&format!("sip:u{user}@h")).unwrap()));
+            queue.push(&mut actors, slot, Input::Alarm, None, Place::new(lane, Time::default()));
+        }
+        let order: Vec<_> = std::iter::from_fn(|| Some(queue.pop(&mut actors, Shares::Usual)?.0.slot)).collect();
+        assert_eq!((&order[98..103], order.len()), (&[49, 49, 51, 50, 52][..], 150));
     }
 }

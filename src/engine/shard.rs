@@ -14,6 +14,7 @@ use super::far_end::FarEnd;
 use super::load::{Load, Pace};
 use super::meters::{self, Levels, Meters};
 use super::queue::Queue;
+use super::ration::Ration;
 use super::records::Records;
 use super::recovery::Relapses;
 use super::roster::Roster;
@@ -32,8 +33,6 @@ use crate::transport::StreamLimits;
 
 /// The most effects that a step of one leg has.
 const PLAIN_STEP: usize = 6;
-/// While this many requests of an emergency's fan-out wait for a window, to write more in a hurry only holds up other work.
-const AMPLE: usize = 256;
 
 /// What every shard reads.
 pub struct Shared {
@@ -115,6 +114,7 @@ pub struct Shard {
     pub(super) lane: Lane,
     pub(super) branch: Option<Box<Branch>>,
     queue: Queue,
+    ration: Ration,
 }
 
 impl Shard {
@@ -142,6 +142,7 @@ impl Shard {
             lane: Lane::default(),
             branch,
             queue: Queue::default(),
+            ration: Ration::default(),
             effects: Vec::new(),
         };
         shard.start_probes();
@@ -207,13 +208,8 @@ impl Shard {
                 // Actors lie in memory much as they do in the table, and a list has no order worth keeping.
                 slots.sort_unstable();
                 for slot in slots {
-                    self.queue.push(
-                        &mut self.actors,
-                        slot,
-                        Input::Notice(notice.clone()),
-                        Some(progress.clone()),
-                        place,
-                    );
+                    let copy = Input::Notice(notice.clone());
+                    self.queue.push(&mut self.actors, slot, copy, Some(progress.clone()), place);
                 }
                 self.release(Some(progress));
             }
@@ -260,8 +256,8 @@ impl Shard {
     /// The next input, with a machine if its actor has yet to be started.
     pub fn next_delivery(&mut self) -> Option<(Delivery, Option<Box<dyn Machine>>)> {
         loop {
-            let is_ahead = self.endpoint.unsent(Lane::EmergencyFanOut) > AMPLE;
-            let (delivery, Place { since, charge, .. }) = self.queue.pop(&mut self.actors, is_ahead)?;
+            let (delivery, Place { since, charge, .. }) = self.queue.pop(&mut self.actors, self.ration.shares())?;
+            self.ration.note(delivery.lane);
             self.meters.note_delay(self.endpoint.now() - since);
             self.shared.load.discharge(charge);
             self.taken += 1;
@@ -376,7 +372,9 @@ impl Shard {
         let tables = self.endpoint.tables();
         let (now, depth) = (self.endpoint.now(), self.queue.depth());
         self.pace.measure(now, self.taken, depth > 0);
-        self.shared.load.publish(self.index, &self.queue, |lane| self.endpoint.unsent(lane), &self.pace, now);
+        let unsent = |lane| self.endpoint.unsent(lane);
+        self.shared.load.publish(self.index, &self.queue, unsent, &self.pace, now);
+        self.ration = Ration::new(unsent, &self.pace);
         self.meters.inputs.absolute(self.taken);
         let levels = Levels { depth, tables, actors: self.actors.by_kind() };
         self.meters.publish(&self.shared.recorder, self.endpoint.tally(), &levels);

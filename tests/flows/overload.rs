@@ -11,25 +11,33 @@ const SQUADS: usize = 20;
 
 /// `crowd` has [`CROWD`] users behind one core, who are also split into squads, and `ops` those of the other call tests.
 fn slow_server(settings: &str) -> (Net, Peer) {
+    slow_server_with_city(settings, 0)
+}
+
+/// `city` has `citizens` more, behind the same core.
+fn slow_server_with_city(settings: &str, citizens: usize) -> (Net, Peer) {
     let member = |number| {
-        let groups = format!("['sip:crowd@HOME', 'sip:squad{}@HOME']", number % SQUADS);
+        let groups = match number < CROWD {
+            true => format!("['sip:crowd@HOME', 'sip:squad{}@HOME']", number % SQUADS),
+            false => "['sip:city@HOME']".into(),
+        };
         format!(
             "[[user]]\nid = 'sip:u{number}@HOME'\ngroups = {groups}\nimplicit_affiliations = {groups}\n\
              allow = ['emergency-group-call']\n"
         )
     };
     let squads = (0..SQUADS).map(|number| format!("[[group]]\nid = 'sip:squad{number}@HOME'\n"));
-    let entries: String = (0..CROWD).map(member).chain(squads).collect();
-    let directory = call_directory("") + &entries + "[[group]]\nid = 'sip:crowd@HOME'";
+    let entries: String = (0..CROWD + citizens).map(member).chain(squads).collect();
+    let directory = call_directory("") + &entries + "[[group]]\nid = 'sip:crowd@HOME'\n[[group]]\nid = 'sip:city@HOME'";
     let mut net = Net::with(1, &format!("shards = 1\nmedia.relay = false\n{settings}"), &directory, 0);
     let core = net.peer("core");
-    (0..CROWD).for_each(|number| drop(net.send(core, registration(number))));
+    (0..CROWD + citizens).for_each(|number| drop(net.send(core, registration(number))));
     net.settle();
     (net, core)
 }
 
 fn registration(number: usize) -> Sip {
-    register(3600).with("To", format!("<{}>", uri(&format!("u{}", number % CROWD))))
+    register(3600).with("To", format!("<{}>", uri(&format!("u{number}"))))
 }
 
 fn slow_down(net: &mut Net) {
@@ -42,7 +50,7 @@ fn regroup_crowd(id: &str) -> Sip {
 
 #[test]
 fn a_flood_is_refused_in_part_while_emergencies_dialogs_and_probes_go_on_and_it_passes() {
-    let (mut net, core) = slow_server("");
+    let (mut net, core) = slow_server("limits.burst = 1");
     let [alice, bob, carol, chief] = net.clients(["alice", "bob", "carol", "chief"]);
     let stranger = net.peer_at("chief", "127.0.9.9:5060");
     let dialog = net.connect(chief, call(&[]));
@@ -50,7 +58,7 @@ fn a_flood_is_refused_in_part_while_emergencies_dialogs_and_probes_go_on_and_it_
     slow_down(&mut net);
     let (mut flood, mut others) = (Vec::new(), Vec::new());
     for tick in 0..100 {
-        flood.extend((0..50).map(|number| net.send(core, registration(50 * tick + number))));
+        flood.extend((0..50).map(|number| net.send(core, registration((50 * tick + number) % CROWD))));
         if tick == 50 {
             let claim = call(&EMERGENCY).with("Resource-Priority", "mcpttp.15");
             let requests = [
@@ -80,8 +88,47 @@ fn a_flood_is_refused_in_part_while_emergencies_dialogs_and_probes_go_on_and_it_
 }
 
 #[test]
+fn a_burst_may_wait_longer_unless_a_request_has_just_been_refused() {
+    let (mut net, core) = slow_server("");
+    slow_down(&mut net);
+    let mut refused_of = |count: usize, pause| {
+        let mut sent = Vec::new();
+        for tick in 0..count / 20 {
+            sent.extend((0..20).map(|number| net.send(core, registration((20 * tick + number) % CROWD))));
+            net.wait(0.005);
+        }
+        net.wait(pause);
+        sent.iter().filter(|sent| net.responses(sent)[0].code() == 500).count()
+    };
+    let refusals = [(200, 2.0), (2000, 2.0), (200, 6.0), (200, 2.0)].map(|(count, pause)| refused_of(count, pause));
+    assert!(matches!(refusals, [0, 1000..2000, 1..200, 0]), "{refusals:?}");
+    net.finish();
+}
+
+#[test]
+fn the_call_of_a_large_group_does_not_wait_for_the_notices_of_a_mass() {
+    const CITIZENS: usize = 4200;
+    let (mut net, core) = slow_server_with_city("limits.queue_delay = '30s'", CITIZENS);
+    let chief = net.client("chief");
+    slow_down(&mut net);
+    net.connect(chief, regroup_groups("storm", &["city"]));
+    net.send(core, call_on("crowd", &[]).with("P-Asserted-Identity", format!("<{}>", uri("u0"))));
+    net.wait(15.0);
+    let requests = net.take(core);
+    let count =
+        |requests: &[_], method| requests.iter().filter(|it| Message::start_line(it).starts_with(method)).count();
+    let last_invitation = requests.iter().rposition(|it| it.start_line().starts_with("INVITE")).unwrap();
+    assert_eq!([count(&requests, "INVITE"), count(&requests, "MESSAGE")], [CROWD - 1, CITIZENS]);
+    let earlier = count(&requests[..last_invitation], "MESSAGE");
+    assert!((CROWD / 4..CROWD).contains(&earlier), "{earlier}");
+    net.servers[0].pace = Duration::ZERO;
+    net.connect(chief, remove("storm"));
+    net.finish();
+}
+
+#[test]
 fn a_request_is_charged_for_its_fan_out_before_that_has_begun() {
-    let (mut net, _) = slow_server("limits.queue_delay = '1ms'");
+    let (mut net, _) = slow_server("limits.queue_delay = '1ms'\nlimits.burst = 1");
     let [chief, alice] = net.clients(["chief", "alice"]);
     let sent = ["one", "two", "three"].map(|id| net.send(chief, regroup_crowd(id)));
     let small = net.send(alice, register(3600));

@@ -123,7 +123,7 @@ impl Shard {
             Input::Restore(_) => branch.repairs += 1,
             _ => {}
         }
-        self.enqueue(actor, input, None, Place::new(Lane::FanOut, self.endpoint.now()));
+        self.enqueue(actor, input, None, Place::new(Lane::Mass, self.endpoint.now()));
     }
 
     pub(super) fn recall(&mut self, partition: Partition, life: u64, records: Vec<(ActorKey, Stored)>) {

@@ -351,14 +351,6 @@ impl<C> Clients<C> {
         }
     }
 
-    /// The flow of a request, if it is still waiting for the window of `open`.
-    fn queued_for(&mut self, id: TransactionId, open: &Flow) -> Option<Flow> {
-        match self.get(id)?.state {
-            State::Queued(flow) if Windows::is_shared(&flow, open) => Some(flow),
-            _ => None,
-        }
-    }
-
     /// Sends a request for the first time.
     fn transmit(&mut self, wire: &mut Wire, id: TransactionId, flow: Flow, places: u32) {
         let (client, hold) = (&mut self.table[id.slot as usize], Some(wire.now + wire.tuning.window_hold));
@@ -380,11 +372,10 @@ impl<C> Clients<C> {
         let client = &mut self.table[slot as usize];
         let State::Sent(Sent { flow, places: held @ 1.., .. }) = &mut client.state else { return };
         let (flow, mut freed) = (*flow, std::mem::take(held));
-        while let Some((id, places)) = self.windows.next(&flow, freed, wire.tuning.window) {
-            freed = places;
-            if let Some(flow) = self.queued_for(id, &flow) {
-                self.transmit(wire, id, flow, std::mem::take(&mut freed));
-            }
+        while let Some((id, flow, places)) =
+            self.windows.next(&flow, std::mem::take(&mut freed), wire.tuning.window, |id| queued_on(&self.table, id))
+        {
+            self.transmit(wire, id, flow, places);
         }
     }
 
@@ -404,6 +395,14 @@ impl<C> Clients<C> {
                 }
             }
         }
+    }
+}
+
+/// The flow of a request, if it is still waiting for a window.
+fn queued_on<C>(table: &Slab<Client<C>>, id: TransactionId) -> Option<Flow> {
+    match *table.get(id.slot as usize)? {
+        Client { token, state: State::Queued(flow), .. } if token == id.token => Some(flow),
+        _ => None,
     }
 }
 

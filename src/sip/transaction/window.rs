@@ -9,7 +9,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use crate::lanes::{Lane, Lanes};
+use crate::lanes::{Lane, Lanes, Shares};
 use crate::sip::flow::Flow;
 use crate::sip::token::TransactionId;
 
@@ -36,10 +36,6 @@ impl Windows {
         size.div_ceil(PLACE) as u32
     }
 
-    pub fn is_shared(one: &Flow, other: &Flow) -> bool {
-        (one.remote, one.transport) == (other.remote, other.transport) || destination(one) == destination(other)
-    }
-
     /// Whether the request may go now. If not, [`Self::next`] yields it later, as a holder of its places.
     pub fn enter(&mut self, flow: &Flow, id: TransactionId, places: u32, lane: Lane, size: u32) -> bool {
         let window = self.windows.entry(destination(flow)).or_default();
@@ -53,23 +49,34 @@ impl Windows {
         is_open
     }
 
-    /// Gives back `places`, and takes the next queued request if there is now room for it.
-    pub fn next(&mut self, flow: &Flow, places: u32, size: u32) -> Option<(TransactionId, u32)> {
-        let Entry::Occupied(mut entry) = self.windows.entry(destination(flow)) else { return None };
+    /// Gives back `places`, and takes the next queued request if there is now room for it. One that `flow_of` no longer
+    /// knows is passed over, and costs its lane no turn.
+    pub fn next(
+        &mut self,
+        open: &Flow,
+        places: u32,
+        size: u32,
+        flow_of: impl Fn(TransactionId) -> Option<Flow>,
+    ) -> Option<(TransactionId, Flow, u32)> {
+        let own = destination(open);
+        let Entry::Occupied(mut entry) = self.windows.entry(own) else { return None };
         let window = entry.get_mut();
         window.taken -= places;
-        if window.taken >= capacity(flow, size) {
-            return None;
+        if let Some(queue) = window.queue.as_mut().filter(|_| window.taken < capacity(open, size)) {
+            while let Some(lane) = queue.choose(Shares::Usual) {
+                while let Some((id, places)) = queue.pop(lane) {
+                    self.queued[lane as usize] -= 1;
+                    if let Some(flow) = flow_of(id).filter(|flow| destination(flow) == own) {
+                        window.taken += places;
+                        return Some((id, flow, places));
+                    }
+                }
+            }
         }
-        let lane = window.queue.as_mut().and_then(|queue| queue.choose());
-        let next = window.queue.as_mut().zip(lane).and_then(|(queue, lane)| queue.pop(lane));
-        if let Some(((_, places), lane)) = next.zip(lane) {
-            window.taken += places;
-            self.queued[lane as usize] -= 1;
-        } else if window.taken == 0 {
+        if window.taken == 0 {
             entry.remove();
         }
-        next
+        None
     }
 
     pub fn queued(&self, lane: Lane) -> usize {
@@ -92,4 +99,24 @@ fn destination(flow: &Flow) -> (u128, u32) {
         IpAddr::V6(address) => address,
     };
     (address.to_bits(), u32::from(flow.remote.port()) << 8 | flow.transport as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sip::{Token, Transport};
+
+    #[test]
+    fn requests_that_have_left_the_queue_cost_their_lane_no_turn() {
+        let flow = Flow::new(Transport::Udp, 0, [127, 0, 0, 1].into(), ([127, 0, 0, 2], 5060).into());
+        let (mut windows, id) = (Windows::default(), |slot| TransactionId { token: Token::new(1, 0), slot });
+        for slot in 0..=200 {
+            let lane = if slot < 100 { Lane::EmergencyFanOut } else { Lane::FanOut };
+            assert_eq!(windows.enter(&flow, id(slot), 1, lane, 1), slot == 0);
+        }
+        let flow_of = |id: TransactionId| (!(100..200).contains(&id.slot)).then_some(flow);
+        let order: Vec<_> = std::iter::from_fn(|| Some(windows.next(&flow, 1, 1, flow_of)?.0.slot)).collect();
+        assert_eq!((&order[..3], order.len()), (&[1, 200, 2][..], 100));
+        assert_eq!((windows.len(), windows.queued(Lane::FanOut)), (0, 0));
+    }
 }
