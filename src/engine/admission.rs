@@ -2,7 +2,7 @@
 
 use super::Shard;
 use super::cluster::Letter;
-use super::load::{Charge, RETRY_SPREAD};
+use super::load::{Charge, RETRY_SPREAD, Size};
 use super::work::Place;
 use crate::lanes::Lane;
 use crate::mcptt::intake::{self, Admitted};
@@ -30,7 +30,7 @@ impl Shard {
         let is_options = incoming.message.method() == Some(Method::Options);
         if self.is_closed() {
             return self.send_elsewhere(incoming);
-        } else if !is_options && self.is_too_much(false) && !intake::claims_urgency(&incoming.message) {
+        } else if !is_options && self.is_too_much(Size::Small) && !intake::claims_urgency(&incoming.message) {
             let is_known = intake::is_known(&self.service, &self.shared.authenticator, incoming, self.endpoint.now());
             return self.turn_away(incoming, is_known);
         }
@@ -70,16 +70,16 @@ impl Shard {
         let now = self.endpoint.now();
         let users = if weight.group.is_some_and(|group| self.called.has(group, now)) { 1 } else { weight.users };
         let inputs = (users * weight.inputs_each).try_into().unwrap_or(u32::MAX);
-        let charge = Charge { inputs, is_fan_out: users > Lane::SMALL };
-        if self.is_too_much(charge.is_fan_out) {
+        let charge = Charge { inputs, size: Size::of(Lane::New.next(users)) };
+        if self.is_too_much(charge.size) {
             return self.turn_away(incoming, true);
         }
         weight.group.into_iter().filter(|_| users > 1).for_each(|group| self.called.note(group, now));
         self.begin(incoming, admitted, Lane::New, charge);
     }
 
-    pub(super) fn is_too_much(&self, is_fan_out: bool) -> bool {
-        self.shared.load.is_too_much(is_fan_out, &self.pace, &self.shared.limits, self.endpoint.now())
+    pub(super) fn is_too_much(&self, size: Size) -> bool {
+        self.shared.load.is_too_much(size, &self.pace, &self.shared.limits, self.endpoint.now())
             || self.branch.as_ref().is_some_and(|branch| branch.held >= self.shared.limits.backlog)
     }
 

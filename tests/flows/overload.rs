@@ -106,19 +106,22 @@ fn a_burst_may_wait_longer_unless_a_request_has_just_been_refused() {
 }
 
 #[test]
-fn the_call_of_a_large_group_does_not_wait_for_the_notices_of_a_mass() {
+fn the_notices_of_a_mass_neither_hold_up_nor_shut_out_the_call_of_a_large_group() {
     const CITIZENS: usize = 4200;
-    let (mut net, core) = slow_server_with_city("limits.queue_delay = '30s'", CITIZENS);
+    let (mut net, core) = slow_server_with_city("", CITIZENS);
     let chief = net.client("chief");
     slow_down(&mut net);
     net.connect(chief, regroup_groups("storm", &["city"]));
+    net.wait(0.2);
+    assert_eq!(net.ask(chief, regroup_groups("flood", &["city"])).verdict(), "500 the server is congested");
+    let before = net.take(core).len();
     net.send(core, call_on("crowd", &[]).with("P-Asserted-Identity", format!("<{}>", uri("u0"))));
     net.wait(15.0);
     let requests = net.take(core);
     let count =
         |requests: &[_], method| requests.iter().filter(|it| Message::start_line(it).starts_with(method)).count();
     let last_invitation = requests.iter().rposition(|it| it.start_line().starts_with("INVITE")).unwrap();
-    assert_eq!([count(&requests, "INVITE"), count(&requests, "MESSAGE")], [CROWD - 1, CITIZENS]);
+    assert_eq!([count(&requests, "INVITE"), count(&requests, "MESSAGE")], [CROWD - 1, CITIZENS - before]);
     let earlier = count(&requests[..last_invitation], "MESSAGE");
     assert!((CROWD / 4..CROWD).contains(&earlier), "{earlier}");
     net.servers[0].pace = Duration::ZERO;

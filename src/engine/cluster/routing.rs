@@ -109,7 +109,7 @@ impl Shard {
     /// The node that let a request in cannot know our load, so it is judged once more.
     pub(super) fn take_from_afar(&mut self, job: Job, place: Place, is_relayed: bool) {
         match job {
-            Job::One(actor, input) if place.charge.inputs > 0 && self.is_too_much(place.charge.is_fan_out) => {
+            Job::One(actor, input) if place.charge.inputs > 0 && self.is_too_much(place.charge.size) => {
                 let refusal = self.congestion();
                 self.answer_for(&actor, input, refusal, place.lane);
             }
