@@ -71,7 +71,8 @@ pub fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
 
 /// The non-empty, trimmed items between unquoted separators.
 pub fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = text;
+    // Parameters have a separator in front of the first.
+    let mut rest = if text.as_bytes().first() == Some(&separator) { &text[1..] } else { text };
     std::iter::from_fn(move || {
         while !rest.is_empty() {
             let end = find_unquoted(rest, separator).unwrap_or(rest.len());
